@@ -1,0 +1,2 @@
+# Adam with the paper's schedule.
+defaults: [base_adam]

@@ -1,0 +1,2 @@
+# Levenberg-Marquardt in float64.
+defaults: [base_gauss_newton]

@@ -1,0 +1,2 @@
+# L-BFGS with a strong Wolfe line search.
+defaults: [base_lbfgs]

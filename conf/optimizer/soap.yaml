@@ -1,0 +1,2 @@
+# Adam in the eigenbasis of Shampoo's preconditioner.
+defaults: [base_soap]

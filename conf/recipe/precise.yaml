@@ -1,0 +1,17 @@
+# @package _global_
+# The lowest error in about ten minutes, with a network sized by rule from the problem's data.
+defaults:
+  - override /optimizer: soap
+  - override /sampler: pooled
+
+recipe: precise
+budget: 500
+p: auto
+hd: auto
+hw: auto
+gd: auto
+gw: auto
+inner_outputs: auto
+activation: auto
+points: auto
+boundary_points: auto

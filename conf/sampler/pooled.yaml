@@ -1,0 +1,2 @@
+# Random tuples from a small pool of stratified values per coordinate.
+name: pooled

@@ -1,0 +1,2 @@
+# Randomly shifted Sobol points, new at every step.
+name: sobol

@@ -1,0 +1,2 @@
+# Independent uniform points, new at every step.
+name: uniform

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
+PACKAGING := setup.cfg pyproject.toml constraints.txt
+
+.PHONY: demo test lint bench bench-accuracy reproduce-tables
+
+demo: .venv/.dev
+	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
+
+test: .venv/.dev
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-accuracy: .venv/.bench
+	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+reproduce-tables: .venv/.dev
+	$(BIN)/khorder reproduce $(if $(TABLES),tables=$(TABLES)) $(if $(RECIPE),recipe=$(RECIPE)) \
+		$(if $(JOBS),jobs=$(JOBS)) $(if $(LAUNCHER),hydra/launcher=$(LAUNCHER)) $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# A stamp per extra, so that pip runs again only when the packaging changes.
+.venv/.dev .venv/.bench: .venv/.%: $(PACKAGING) | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@

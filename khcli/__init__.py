@@ -1,0 +1,40 @@
+"""Solve high-frequency PDEs in high dimensions with Kolmogorov high-order networks."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import torch
+
+__version__ = "0.1.0"
+__all__ = ["load", "train"]
+
+
+def train(*overrides: str, **keys: Any) -> dict[str, Any]:
+    """One silent run. Returns the content of its result.json, and its path under "folder".
+
+    Keys are those of the command line: `train("optimizer.lr=1e-3", problem="fit2d", p=7)`.
+    `problem` may also be a dict in the format of a problem file. Bad input raises `InputError`.
+    """
+    from khcli.cli.config import build, output_folder
+    from khcli.cli.overrides import Setting, parse
+
+    config = build([*parse(overrides), *(Setting(key, value) for key, value in keys.items())])
+
+    from khcli.run import run
+
+    folder = output_folder(config["out"], config["problem"]["name"])
+    result = run(config, folder)
+    if result["status"] == "interrupted":
+        # A script that trains in a loop must stop at Ctrl-C, not go on to its next run.
+        raise KeyboardInterrupt(f"continue with: khorder resume {folder}")
+    return {**result, "folder": str(folder)}
+
+
+def load(folder: str | Path) -> torch.nn.Module:
+    """The solution in a run folder: a module from points [N, d] to u [N], in the user's units."""
+    from khcli import run
+
+    return run.load(Path(folder))

@@ -1,0 +1,1 @@
+"""Commands, Hydra, progress and exit codes. No mathematics."""

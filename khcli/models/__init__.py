@@ -1,0 +1,1 @@
+"""The networks, and the jets that they carry forward."""

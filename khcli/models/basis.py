@@ -1,0 +1,45 @@
+"""Lagrange polynomials on the Gauss-Lobatto-Legendre nodes of [-1, 1]."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+
+def gll_nodes(p: int) -> np.ndarray:
+    """±1 and the roots of P_p′, which are the eigenvalues of the Jacobi(1, 1) recurrence."""
+    k = np.arange(1, p - 1)
+    recurrence = np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1)
+    roots = np.linalg.eigvalsh(recurrence) if p > 1 else np.empty(0)
+    return np.concatenate([[-1.0], roots, [1.0]])
+
+
+@cache
+def _coefficients(p: int) -> np.ndarray:
+    """[3, p+1, p+1]: entry (c, k, j) is the weight of T_k in the c-th derivative of ψ_j."""
+    values = np.linalg.inv(chebyshev.chebvander(gll_nodes(p), p))
+    table = np.zeros((3, p + 1, p + 1))
+    for order in range(3):
+        derivative = chebyshev.chebder(values, order)
+        table[order, : len(derivative)] = derivative
+    return table
+
+
+def _chebyshev(s: Tensor, p: int) -> Tensor:
+    """s [N] -> T_0 … T_p [p+1, N], doubling the degree by T_{n+k} = 2 T_n T_k − T_{n−k}."""
+    t = torch.stack([torch.ones_like(s), s])
+    while (n := t.shape[0] - 1) < p:
+        k = min(n, p - n)
+        t = torch.cat([t, 2 * t[n] * t[1 : k + 1] - t[n - k : n].flip(0)])
+    return t
+
+
+def lagrange(s: Tensor, p: int, order: int = 0) -> Tensor:
+    """s [...] -> the basis and its derivatives up to `order`, [order+1, ..., p+1].
+
+    Going through Chebyshev polynomials keeps this stable at any p, and on the nodes too.
+    """
+    coefficients = torch.tensor(_coefficients(p)[: order + 1], dtype=s.dtype, device=s.device)
+    return (_chebyshev(s.flatten(), p).T @ coefficients).unflatten(1, s.shape)

@@ -1,0 +1,119 @@
+/* One-pass versions of `chain` and `gather` in operations.py, with their adjoints.
+ * Compiled once for each REAL (float or double). Arrays are contiguous. */
+#include <stdint.h>
+#include <string.h>
+#include <tgmath.h>
+
+typedef REAL real;
+typedef int64_t idx;
+enum { TANH, RELU, SILU, SIN };
+enum { CHUNK = 512 }; /* numbers per channel that are worked on at once, to stay in L1 */
+#define EACH _Pragma("omp simd") for (idx e = 0; e < n; e++)
+
+/* s[k] = the k-th derivative of the activation at z + bias, for entries at .. at + n. */
+static inline void derivatives(idx kind, const real *z, const real *bias, idx width, idx at,
+                               idx n, real s[4][CHUNK]) {
+    real x[CHUNK];
+    for (idx done = 0, column = at % width; done < n; column = 0) {
+        idx run = width - column < n - done ? width - column : n - done;
+        for (idx e = 0; e < run; e++) x[done + e] = z[at + done + e] + bias[column + e];
+        done += run;
+    }
+    if (kind == TANH) {
+        EACH {
+            real t = 1 - 2 / (exp(2 * x[e]) + 1), q = 1 - t * t;
+            s[0][e] = t, s[1][e] = q, s[2][e] = -2 * t * q, s[3][e] = q * (4 - 6 * q);
+        }
+    } else if (kind == RELU) {
+        EACH s[0][e] = x[e] < 0 ? 0 : x[e], s[1][e] = x[e] > 0, s[2][e] = s[3][e] = 0;
+    } else if (kind == SILU) {
+        EACH {
+            real t = 1 / (1 + exp(-x[e])), q = t * (1 - t), m = 1 - 2 * t;
+            s[0][e] = x[e] * t, s[1][e] = t + x[e] * q, s[2][e] = q * (2 + x[e] * m);
+            s[3][e] = q * (3 * m + x[e] * (1 - 6 * q));
+        }
+    } else { /* Two loops, since a fused sincos is not vectorised. */
+        EACH s[0][e] = sin(x[e]), s[2][e] = -s[0][e];
+        EACH s[1][e] = cos(x[e]), s[3][e] = -s[1][e];
+    }
+}
+
+/* z, out: [channels, size]. Product k adds weight[k] z_i z_j to channel c; (c, i, j) = product[k]. */
+void chain(idx kind, idx channels, idx size, idx width, idx products, const idx *product,
+           const double *weight, const real *z, const real *bias, real *out) {
+#pragma omp parallel for schedule(static) if (channels * size > 16384)
+    for (idx at = 0; at < size; at += CHUNK) {
+        idx n = size - at < CHUNK ? size - at : CHUNK;
+        real s[4][CHUNK];
+        derivatives(kind, z, bias, width, at, n, s);
+        EACH out[at + e] = s[0][e];
+        for (idx c = size + at; c < channels * size; c += size) {
+            EACH out[c + e] = s[1][e] * z[c + e];
+        }
+        for (idx k = 0; k < products; k++) {
+            const idx *p = product + 3 * k;
+            idx c = p[0] * size + at, i = p[1] * size + at, j = p[2] * size + at;
+            real w = weight[k];
+            EACH out[c + e] += w * s[2][e] * z[i + e] * z[j + e];
+        }
+    }
+}
+
+/* dz = the gradient with respect to z, from g = the gradient with respect to out. */
+void chain_adjoint(idx kind, idx channels, idx size, idx width, idx products, const idx *product,
+                   const double *weight, const real *z, const real *bias, const real *g,
+                   real *dz) {
+#pragma omp parallel for schedule(static) if (channels * size > 16384)
+    for (idx at = 0; at < size; at += CHUNK) {
+        idx n = size - at < CHUNK ? size - at : CHUNK;
+        real s[4][CHUNK];
+        derivatives(kind, z, bias, width, at, n, s);
+        EACH dz[at + e] = s[1][e] * g[at + e];
+        for (idx c = size + at; c < channels * size; c += size) {
+            EACH dz[c + e] = s[1][e] * g[c + e], dz[at + e] += s[2][e] * g[c + e] * z[c + e];
+        }
+        for (idx k = 0; k < products; k++) {
+            const idx *p = product + 3 * k;
+            idx c = p[0] * size + at, i = p[1] * size + at, j = p[2] * size + at;
+            real w = weight[k];
+            EACH {
+                real a = w * g[c + e];
+                dz[at + e] += a * s[3][e] * z[i + e] * z[j + e];
+                dz[i + e] += a * s[2][e] * z[j + e];
+                dz[j + e] += a * s[2][e] * z[i + e];
+            }
+        }
+    }
+}
+
+/* table: [orders, d, pool, n]; index: [points, d]; out: [channels, points, n].
+ * Route k adds weight[k] table[o, i, index[:, i]] to channel c; (c, o, i) = route[k]. */
+void gather(idx channels, idx points, idx d, idx pool, idx n, idx routes, const idx *route,
+            const double *weight, const idx *index, const real *table, real *out) {
+#pragma omp parallel for schedule(static)
+    for (idx m = 0; m < points; m++) {
+        for (idx c = 0; c < channels; c++) memset(out + (c * points + m) * n, 0, n * sizeof(real));
+        for (idx k = 0; k < routes; k++) {
+            const idx *r = route + 3 * k;
+            const real *from = table + ((r[1] * d + r[2]) * pool + index[m * d + r[2]]) * n;
+            real *to = out + (r[0] * points + m) * n, w = weight[k];
+            EACH to[e] += w * from[e];
+        }
+    }
+}
+
+/* Adds to dtable. A thread owns whole coordinates, so that the sums have a fixed order. */
+void gather_adjoint(idx channels, idx points, idx d, idx pool, idx n, idx routes,
+                    const idx *route, const double *weight, const idx *index, const real *g,
+                    real *dtable) {
+#pragma omp parallel for schedule(static)
+    for (idx i = 0; i < d; i++)
+        for (idx k = 0; k < routes; k++) {
+            const idx *r = route + 3 * k;
+            for (idx m = 0; r[2] == i && m < points; m++) {
+                const real *from = g + (r[0] * points + m) * n;
+                real *to = dtable + ((r[1] * d + i) * pool + index[m * d + i]) * n, w = weight[k];
+                EACH to[e] += w * from[e];
+            }
+        }
+}

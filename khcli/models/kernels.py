@@ -1,0 +1,80 @@
+"""Compiles kernels.c on first use (about a second), caches it, and calls it.
+
+Without a C compiler, or with KHORDER_KERNELS=0, the same operations run in plain PyTorch.
+"""
+
+import ctypes
+import hashlib
+import os
+import platform
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+SOURCE = Path(__file__).with_name("kernels.c")
+REALS = {torch.float32: "float", torch.float64: "double"}
+# The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
+FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
+TUNINGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+
+
+def available(tensor: Tensor) -> bool:
+    return (
+        tensor.is_cpu
+        and tensor.dtype in REALS
+        and os.environ.get("KHORDER_KERNELS") != "0"
+        and _library(tensor.dtype) is not None
+    )
+
+
+def call(name: str, *arguments: int | Tensor) -> None:
+    """Runs a kernel on contiguous tensors. The last is its output, and sets the precision."""
+    out = arguments[-1]
+    assert isinstance(out, Tensor)
+    getattr(_library(out.dtype), name)(
+        *(
+            ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else ctypes.c_int64(a)
+            for a in arguments
+        )
+    )
+
+
+@cache
+def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
+    # The nodes of a cluster share a home folder but not a processor, so the key names it.
+    key = hashlib.sha256(SOURCE.read_bytes() + repr((FLAGS, _processor())).encode()).hexdigest()
+    name = f"kernels-{REALS[dtype]}-{key[:16]}.so"
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "khorder"
+        folder.mkdir(parents=True, exist_ok=True)
+        return _load(folder / name, dtype)
+    except (OSError, RuntimeError):
+        pass
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+            return _load(Path(scratch) / name, dtype)
+    except OSError:
+        return None
+
+
+def _load(path: Path, dtype: torch.dtype) -> ctypes.CDLL:
+    draft = path.with_suffix(f".{platform.node()}.{os.getpid()}")
+    for tuning in TUNINGS:
+        if path.exists():
+            break
+        command = [os.environ.get("CC", "cc"), *FLAGS, *tuning, f"-DREAL={REALS[dtype]}"]
+        done = subprocess.run([*command, SOURCE, "-o", draft, "-lm"], capture_output=True)
+        if done.returncode == 0:
+            draft.replace(path)
+    return ctypes.CDLL(str(path))
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return f"{platform.platform()} {features}"

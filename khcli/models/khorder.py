@@ -1,0 +1,74 @@
+"""K-HOrderDNN: u(x) = g(h(ψ(x_1)), …, h(ψ(x_d))), with one inner net h for all coordinates."""
+
+import torch
+from torch import Tensor
+
+from khcli.jets import Needs
+from khcli.models.basis import lagrange
+from khcli.models.layers import Dense, dense_size
+from khcli.models.network import Blueprint, Network
+from khcli.models.operations import UNIVARIATE, gather, mixing
+
+
+class KHOrder(Network):
+    """The inner net is univariate, so it carries (h, h′, h″) whatever d is.
+
+    The first outer layer is a sum Σ_i W_i h(x_i), of which ∂/∂x_i touches only block i.
+    """
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        inner, outer = _widths(blueprint)
+        self.inner = Dense(inner, blueprint.activation)
+        self.outer = Dense(outer, blueprint.activation)
+
+    @staticmethod
+    def size(blueprint: Blueprint) -> int:
+        return sum(map(dense_size, _widths(blueprint)))
+
+    def forward(self, s: Tensor) -> Tensor:
+        basis = lagrange(s, self.blueprint.p)[0].to(self.like.dtype)
+        return self.outer(self.inner(basis).flatten(1))[:, 0]
+
+    def jet(self, s: Tensor, needs: Needs) -> Tensor:
+        h = self._inner_jet(s, needs)
+        if not needs.order:
+            return self.outer.jet(h.flatten(2), needs)[..., 0]
+        mix, first = mixing(needs, s.shape[1], h), self.outer.stack[0]
+        if len(needs.first) <= 2 or first.tape is not None:
+            # The jet of the concatenation [C, N, d·m], zeros and all.
+            spread = mix.repeat_interleave(h.shape[-1], 2)[:, :, None]
+            return self.outer.jet((spread * h.flatten(2)).sum(1), needs)[..., 0]
+        value, slope, *curvature = h.unbind()
+        along = list(needs.first)
+        z = [first.product(value.flatten(1))[None], slope.transpose(0, 1)[along] @ self._blocks[along]]
+        for weights in mix[1 + len(along) :, -1]:
+            z.append(first.product((weights[:, None] * curvature[0]).flatten(1))[None])
+        return self.outer.finish(torch.cat(z), needs)[..., 0]
+
+    def tabulate(self, pool: Tensor, needs: Needs) -> Tensor:
+        """W_i h and its derivatives on the pool, [order+1, d, M, gw]."""
+        return self._inner_jet(pool.T, needs) @ self._blocks
+
+    def pooled_jet(self, table: Tensor, index: Tensor, needs: Needs) -> Tensor:
+        return self.outer.finish(gather(table, index, needs), needs)[..., 0]
+
+    def footprint(self, needs: Needs, pooled: bool) -> int:
+        b = self.blueprint
+        inner = 0 if pooled else (needs.order + 1) * b.d * max(_widths(b)[0])
+        return max(inner, needs.channels * b.gw)
+
+    def _inner_jet(self, s: Tensor, needs: Needs) -> Tensor:
+        """[...] -> [order+1, ..., m]."""
+        basis = lagrange(s, self.blueprint.p, needs.order).to(self.like.dtype)
+        return self.inner.jet(basis, UNIVARIATE[needs.order])
+
+    @property
+    def _blocks(self) -> Tensor:
+        """The W_i, [d, m, gw]."""
+        return self.outer.stack[0].weight.T.unflatten(0, (self.blueprint.d, -1))
+
+
+def _widths(b: Blueprint) -> tuple[list[int], list[int]]:
+    m = b.inner_outputs
+    return [b.p + 1, *[b.hw] * b.hd, m], [b.d * m, *[b.gw] * b.gd, 1]

@@ -1,0 +1,92 @@
+"""What every network offers, and the description from which one is built."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from khcli.errors import InputError
+from khcli.jets import Needs
+
+PACKAGE = "khcli.models."
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that fixes a network's shape. It is stored in the checkpoint."""
+
+    network: str
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    p: int
+    hd: int
+    hw: int
+    gd: int
+    gw: int
+    inner_outputs: int
+    activation: str
+    scaled: bool = True  # False: a net that reads coordinates gets them in the user's units
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def d(self) -> int:
+        return len(self.lower)
+
+    @property
+    def baseline_widths(self) -> list[int]:
+        """The hidden layers of a dense net that is as deep and wide as the K-HOrderDNN."""
+        return [max(self.hw, self.gw)] * (self.hd + self.gd + 1)
+
+    @property
+    def kind(self) -> type["Network"]:
+        # A run folder is data: it may name one of our networks, and no other code.
+        module, _, name = self.network.rpartition(".")
+        try:
+            kind = getattr(import_module(module), name) if module.startswith(PACKAGE) else None
+        except (ImportError, AttributeError):
+            kind = None
+        if not (isinstance(kind, type) and issubclass(kind, Network)):
+            raise InputError(f"model.network: '{self.network}' is no network in {PACKAGE[:-1]}")
+        return kind
+
+
+class Network(nn.Module, ABC):
+    """A function of s in [-1, 1]^d. Points come in float64, so that a basis loses no digits."""
+
+    has_order: ClassVar[bool] = True  # whether p means anything to it
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__()
+        self.blueprint = blueprint
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the network's device and dtype."""
+        return next(self.parameters())
+
+    @staticmethod
+    @abstractmethod
+    def size(blueprint: Blueprint) -> int:
+        """The number of trainable parameters, found without allocating them."""
+
+    @abstractmethod
+    def forward(self, s: Tensor) -> Tensor:
+        """[N, d] -> [N], in plain operations that autograd can nest and torch can export."""
+
+    @abstractmethod
+    def jet(self, s: Tensor, needs: Needs) -> Tensor:
+        """[N, d] -> [C, N]."""
+
+    @abstractmethod
+    def footprint(self, needs: Needs, pooled: bool) -> int:
+        """How many numbers a point takes in the widest layer. It sets the size of a tile."""
+
+    def tabulate(self, pool: Tensor, needs: Needs) -> Tensor | None:
+        """What all points drawn from pool [M, d] share, if the network can gain from that."""
+        return None
+
+    def pooled_jet(self, table: Tensor, index: Tensor, needs: Needs) -> Tensor:
+        """The jet [C, N] at the points index [N, d], from what `tabulate` gave."""
+        raise NotImplementedError

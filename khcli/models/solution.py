@@ -1,0 +1,99 @@
+"""A network in the user's units."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+
+from khcli.jets import Needs, Points
+from khcli.models.network import Blueprint, Network
+
+TILE = 2**19  # numbers in a tile's widest layer: a tile's whole pass then stays in a CPU's cache
+GPU_TILE = 2**26
+
+
+class Solution(nn.Module):
+    """u(x) = offset + scale · network(s), where s maps the problem's box to [-1, 1]^d.
+
+    Units are converted in float64, so the network's own precision goes to u's variation.
+    """
+
+    def __init__(self, blueprint: Blueprint, offset: float = 0.0, scale: float = 1.0) -> None:
+        super().__init__()
+        self.network: Network = blueprint.kind(blueprint)
+        self.offset, self.scale = offset, scale
+        ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))
+        self.center = tuple((b + a) / 2 for a, b in ranges)
+        self.half = tuple((b - a) / 2 for a, b in ranges)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """[N, d] -> [N], in x's dtype. Autograd can differentiate it to any order."""
+        u = self.offset + self.scale * self._wide(self.network(self._unit(x)))
+        return u.to(x.device, x.dtype if x.is_floating_point() else u.dtype)
+
+    @torch.no_grad()
+    def jet(self, x: Tensor, needs: Needs) -> Tensor:
+        """[N, d] -> [C, N] in float64, on x's device, in bounded memory and without a graph."""
+        return torch.cat([jet.to(x.device) for _, jet in self.tiles(Points(x), needs)], 1)
+
+    def tiles(
+        self, points: Points, needs: Needs, most: int | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """The rows of each tile of `points`, and its jet [C, n].
+
+        Call backward on a jet before taking the next. What the tiles of pooled points share is
+        differentiated once, after the last.
+        """
+        network = self.network
+        unit_needs, factors = _in_unit_box(needs, self.half)
+        factor = self.scale * factors.to(self.device)
+        shift = factor.new_tensor([self.offset] + [0.0] * (needs.channels - 1))[:, None]
+        table = None if points.pool is None else network.tabulate(self._unit(points.pool), unit_needs)
+        shared = None if table is None else table.detach().requires_grad_()
+        room = TILE if network.like.is_cpu else GPU_TILE
+        if shared is not None:  # each tile's backward pass fills one table
+            room = max(room, 2 * shared.numel())
+        size = max(room // network.footprint(needs, shared is not None), 64)
+        for rows in _slices(len(points), min(size, most or size)):
+            if shared is not None and points.index is not None:
+                jet = network.pooled_jet(shared, points.index[rows], unit_needs)
+            else:
+                jet = network.jet(self._unit(points.x[rows]), unit_needs)
+            yield rows, torch.addcmul(shift, factor, self._wide(jet))
+        if table is not None and shared is not None and shared.grad is not None:
+            table.backward(shared.grad)
+
+    @property
+    def device(self) -> torch.device:
+        """Where float64 work is done: beside the network, unless its device has no float64."""
+        device = self.network.like.device
+        return torch.device("cpu") if device.type == "mps" else device
+
+    def _wide(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device).double()
+
+    def _unit(self, x: Tensor) -> Tensor:
+        x = self._wide(x)
+        s = (x - x.new_tensor(self.center)) / x.new_tensor(self.half)
+        like = self.network.like
+        return s if like.device == s.device else s.to(like.dtype).to(like.device)
+
+
+@cache
+def _in_unit_box(needs: Needs, half: tuple[float, ...]) -> tuple[Needs, Tensor]:
+    """The same channels in s, with weights of order one, and the factors [C, 1] that lead back."""
+    forms = [[(i, j, w / (half[i] * half[j])) for i, j, w in form] for form in needs.second]
+    sizes = [max(abs(w) for _, _, w in form) for form in forms]
+    second = tuple(
+        tuple((i, j, w / size) for i, j, w in form) for form, size in zip(forms, sizes, strict=True)
+    )
+    factors = [1.0, *(1 / half[i] for i in needs.first), *sizes]
+    return Needs(needs.first, second), torch.tensor(factors, dtype=torch.float64)[:, None]
+
+
+def _slices(n: int, most: int) -> list[slice]:
+    """Equal tiles of an even size, so that no periodic pair is split."""
+    tiles = max(-(-n // most), 1)
+    size = max(2 * -(-n // (2 * tiles)), 2)
+    return [slice(start, start + size) for start in range(0, max(n, 1), size)]

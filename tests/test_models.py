@@ -1,0 +1,157 @@
+"""Jets against nested autograd in float64, on the compiled and the plain path."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import roots_jacobi
+
+from khcli.errors import InputError
+from khcli.jets import Needs, Points
+from khcli.models import kernels, solution
+from khcli.models.basis import gll_nodes, lagrange
+from khcli.models.network import Blueprint
+from khcli.models.solution import Solution
+
+NETWORKS = ["khorder.KHOrder", "horder.HOrder", "pinn.Pinn"]
+LOWER, UPPER = (0.0, -1.0, 2.0), (1.0, 3.0, 2.5)
+NEEDS = [
+    Needs(),
+    Needs((1,)),
+    Needs((0, 1, 2)),
+    Needs((0, 2), (((0, 0, 1.0), (2, 2, -3.0)),)),
+    Needs((0, 1, 2), (((0, 0, 1.0), (1, 1, 1.0), (2, 2, 1.0)), ((0, 1, 2.0), (2, 2, 0.5)))),
+]
+
+
+def build(network, activation="tanh", scaled=True):
+    torch.manual_seed(0)
+    blueprint = Blueprint(
+        f"khcli.models.{network}", LOWER, UPPER, 3, 2, 5, 2, 7, 4, activation, scaled
+    )
+    model = Solution(blueprint, offset=3.0, scale=2.0).double()
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.add_(0.2 * torch.randn_like(parameter))
+    return model
+
+
+def pooled_points(n=150):
+    lower, upper = torch.tensor([LOWER, UPPER], dtype=torch.float64)
+    pool = lower + (upper - lower) * torch.rand(9, 3, dtype=torch.float64)
+    index = torch.randint(9, (n, 3))
+    return Points(pool.gather(0, index), pool=pool, index=index)
+
+
+def nested(model, x, needs):
+    def gradient(y):
+        return torch.autograd.grad(y.sum(), x, create_graph=True, materialize_grads=True)[0]
+
+    x = x.clone().requires_grad_()
+    u = model(x)
+    du = gradient(u)
+    forms = [sum(w * gradient(du[:, i])[:, j] for i, j, w in form) for form in needs.second]
+    return torch.stack([u, *(du[:, i] for i in needs.first), *forms])
+
+
+def assert_equals_autograd(model, points, needs):
+    expected = nested(model, points.x, needs)
+    cotangent = torch.randn_like(expected)
+    gradients = torch.autograd.grad(expected, list(model.parameters()), cotangent)
+    model.zero_grad()
+    for rows, jet in model.tiles(points, needs, most=64):
+        torch.testing.assert_close(jet, expected[:, rows], rtol=1e-10, atol=1e-10)
+        jet.backward(cotangent[:, rows])
+    for parameter, gradient in zip(model.parameters(), gradients, strict=True):
+        torch.testing.assert_close(parameter.grad, gradient, rtol=1e-9, atol=1e-9)
+
+
+@pytest.fixture(params=["compiled", "plain"])
+def path(request, monkeypatch):
+    monkeypatch.setenv("KHORDER_KERNELS", "1" if request.param == "compiled" else "0")
+    if request.param == "compiled" and not kernels.available(torch.zeros(1)):
+        pytest.skip("no C compiler")
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("needs", NEEDS)
+def test_jets_equal_nested_autograd(path, network, needs):
+    model, points = build(network), pooled_points()
+    assert_equals_autograd(model, points, needs)
+    assert_equals_autograd(model, Points(points.x), needs)
+
+
+@pytest.mark.parametrize("activation", ["relu", "silu", "sin"])
+def test_every_activation(path, activation):
+    assert_equals_autograd(build(NETWORKS[0], activation), pooled_points(), NEEDS[-1])
+
+
+def test_pinn_on_unscaled_coordinates():
+    model, points = build("pinn.Pinn", scaled=False), pooled_points()
+    assert_equals_autograd(model, points, NEEDS[-1])
+    torch.testing.assert_close(model(points.x), 3 + 2 * model.network.net(points.x)[:, 0])
+
+
+@pytest.mark.parametrize("activation", ["tanh", "relu", "silu", "sin"])
+def test_float32_follows_float64(path, activation):
+    model, x = build(NETWORKS[0], activation), pooled_points().x
+    expected = model.jet(x, NEEDS[-1])
+    assert (model.float().jet(x, NEEDS[-1]) - expected).norm() < 1e-5 * expected.norm()
+
+
+def test_a_machine_without_a_compiler_takes_the_plain_path(monkeypatch, tmp_path):
+    monkeypatch.setenv("CC", str(tmp_path / "no-compiler"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    kernels._library.cache_clear()
+    try:
+        assert not kernels.available(torch.zeros(1, dtype=torch.float64))
+        assert_equals_autograd(build(NETWORKS[0]), pooled_points(), NEEDS[-1])
+    finally:
+        kernels._library.cache_clear()
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize("needs", NEEDS)
+def test_nothing_stays_behind_on_the_cpu(network, needs):
+    model, points = build(network).float().to("meta"), pooled_points()
+    for batch in (points, Points(points.x)):
+        for _, jet in model.tiles(batch, needs):
+            assert jet.is_meta
+            jet.sum().backward()
+    assert all(parameter.grad.is_meta for parameter in model.parameters())
+
+
+def test_tiles_do_not_grow_with_the_batch():
+    model = build(NETWORKS[0])
+    x = pooled_points(100_000).x
+    with torch.no_grad():
+        largest = max(jet.shape[1] for _, jet in model.tiles(Points(x), NEEDS[-1]))
+    assert largest * model.network.footprint(NEEDS[-1], False) < 1.01 * solution.TILE
+
+
+@pytest.mark.parametrize("network", NETWORKS)
+def test_size_is_known_before_building(network):
+    net = build(network).network
+    assert net.size(net.blueprint) == sum(parameter.numel() for parameter in net.parameters())
+
+
+def test_a_blueprint_names_only_our_networks():
+    with pytest.raises(InputError, match="no network"):
+        Solution(Blueprint("os.system", LOWER, UPPER, 1, 1, 1, 1, 1, 1, "tanh"))
+
+
+@pytest.mark.parametrize("p", [2, 3, 7, 64, 200])
+def test_nodes_are_gauss_lobatto_legendre(p):
+    np.testing.assert_allclose(gll_nodes(p)[1:-1], roots_jacobi(p - 1, 1, 1)[0], atol=1e-13)
+
+
+@pytest.mark.parametrize("p", [1, 2, 7, 64, 200])
+def test_basis_is_cardinal(p):
+    basis = lagrange(torch.tensor(gll_nodes(p)), p)[0]
+    torch.testing.assert_close(basis, torch.eye(p + 1, dtype=torch.float64), atol=1e-11, rtol=0)
+
+
+def test_basis_interpolates_a_wave_and_its_derivatives_at_order_200():
+    k, s = 120.0, torch.linspace(-1, 1, 1001, dtype=torch.float64)
+    jet = lagrange(s, 200, 2) @ torch.sin(k * torch.tensor(gll_nodes(200)))
+    exact = torch.stack([torch.sin(k * s), torch.cos(k * s), -torch.sin(k * s)])
+    assert (jet / k ** torch.arange(3)[:, None] - exact).abs().max() < 1e-8

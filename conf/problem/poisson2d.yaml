@@ -1,0 +1,11 @@
+# Poisson in 2D: a product of six-frequency sums.
+name: poisson2d
+d: 2
+variables: {x: [0, 1]}
+define:
+  g(s): sum(sin(2^j*pi*s), j, 0, 5)
+equation: -laplace(u) = auto
+conditions:
+  rest: u = auto
+exact: prod(g(x[i]), i, 1, d)
+settings: {p: 9, hd: 3, hw: 45, gd: 2, gw: 90, points: 5000, boundary_points: 1000}

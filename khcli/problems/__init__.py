@@ -1,0 +1,1 @@
+"""Formulas, domains and point files: a problem is a domain and named residual terms."""

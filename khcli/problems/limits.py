@@ -1,0 +1,22 @@
+"""How large a problem may be. Each limit is far above real use, and is checked before the work."""
+
+FILE_BYTES = 1_000_000  # of a problem file
+FILE_VALUES = 100_000  # in a problem file, with its YAML aliases expanded
+FILE_DEPTH = 20  # of lists and mappings
+DIMENSION = 500
+HOLES = 200
+VERTICES = 1_000  # of one polygon
+CONDITIONS = 10  # on one part
+
+FORMULA_LENGTH = 100_000  # characters
+NESTING = 50  # brackets, signs and powers in one formula
+DEPTH = 120  # of a formula with its definitions expanded
+SUM_LENGTH = 10_000  # terms of one sum or product
+NESTED_TERMS = 100_000  # terms of sums within sums
+EXPONENT = 1_000  # of a base that varies
+OPERATIONS = 500_000  # to expand all formulas of a problem
+EXPANDED_SIZE = 5_000_000  # symbols and operations in one expanded formula
+
+ROWS = 10_000_000  # of `data` or `reference`, which are held in memory
+LINE_LENGTH = 100_000  # characters in a row of a point file
+ARCHIVE_BYTES = 2_000_000_000  # of an unpacked .npz

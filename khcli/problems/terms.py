@@ -1,0 +1,136 @@
+"""A term of the loss: a residual, the derivatives that it needs, and the region where it holds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from sympy import Expr, Symbol
+from torch import Tensor
+
+from khcli.jets import Form, Needs, Points
+from khcli.problems.algebra import ZERO, factors, substitute, symbols
+from khcli.problems.calculus import Space, derivative, jumps
+from khcli.problems.program import Field, Program, hoist
+from khcli.problems.sampling import Source
+
+
+class Residual(Protocol):
+    def __call__(self, jet: Tensor, rows: slice = ...) -> tuple[Tensor, Tensor]:
+        """The jet [C, n] of points[rows], in float64 and the user's units -> the residual [n] and
+        its partial derivatives by the channels, [C, n] or [C, 1]."""
+
+
+@dataclass(frozen=True)
+class _Linear:
+    constant: Tensor  # [N]
+    coefficients: Tensor  # [C, N], or [C, 1] if they do not vary
+    varying: bool
+
+    def __call__(self, jet: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        coefficients = self.coefficients[:, rows] if self.varying else self.coefficients
+        return (coefficients * jet).sum(0) + self.constant[rows], coefficients
+
+
+@dataclass(frozen=True)
+class _Nonlinear:
+    known: Tensor  # [K, N], the parts that are free of u
+    program: Program
+
+    def __call__(self, jet: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        result = self.program(torch.cat([jet, self.known[:, rows]]))
+        return result[0], result[1:]
+
+
+class Term:
+    """left - right = 0 on a region.
+
+    kind:       equation, boundary, initial, periodic or data
+    key:        where the problem file states it
+    formula:    left - right, in the symbols of `space`, each derivative of u by itself
+    channels:   a symbol for each channel of the jet; a form of several derivatives is <form k>
+    expression: `formula` in those symbols, and `partials` its derivatives by them
+    constant:   a linear term's value at u = 0, that is, minus its source; else None
+    known:      every part of the term that is free of u, `constant` first
+    paired:     rows 2k and 2k+1 lie on opposite faces, and their residuals are to be added
+    share:      the region's fraction of the whole boundary, with the box scaled to a unit cube
+    size:       a data term's number of rows
+
+    The expressions are unevaluated; `algebra` and `calculus` have the tools to work on them.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        kind: str,
+        key: str,
+        formula: Expr,
+        space: Space,
+        sample: Callable[[int, Source], Points],
+        share: float = 0.0,
+        size: int | None = None,
+    ) -> None:
+        self.name, self.kind, self.key, self.formula, self.space = name, kind, key, formula, space
+        self.sample, self.share, self.size = sample, share, size
+        self.paired = kind == "periodic"
+
+        self.expression, forms = _merge_forms(formula, space)
+        first = tuple(sorted({axis for axes in space.unknowns(formula).values() for axis in axes}))
+        self.needs = Needs(first, tuple(forms.values()))
+        self.channels = (space.jet(), *map(space.jet, first), *forms)
+        self.partials = [derivative(self.expression, channel) for channel in self.channels]
+        unknown = frozenset(self.channels)
+        self.linear = unknown.isdisjoint(jumps(self.expression).union(*map(symbols, self.partials)))
+
+        self.constant: Expr | None = None
+        self._coefficients: Tensor | None = None
+        if self.linear:
+            self.constant = substitute(self.expression, dict.fromkeys(self.channels, ZERO))
+            known = [self.constant]
+            if all(partial.is_Number for partial in self.partials):
+                values = [[float(partial)] for partial in self.partials]
+                self._coefficients = torch.tensor(values, dtype=torch.float64)
+            else:
+                known += self.partials
+        else:
+            outputs, parts = hoist(
+                [self.expression, *self.partials], lambda used: unknown.isdisjoint(used) or None
+            )
+            self._program = Program(outputs, (*self.channels, *parts.values()))
+            known = list(parts)
+        self.known = Field(known, space)
+
+    def bind(self, points: Points, device: str | torch.device = "cpu") -> Residual:
+        """The residual at these points, with all that is free of u evaluated once."""
+        known = self.known(points).to(device)
+        if not self.linear:
+            return _Nonlinear(known, self._program)
+        if self._coefficients is None:
+            return _Linear(known[0], known[1:], varying=True)
+        return _Linear(known[0], self._coefficients.to(device), varying=False)
+
+
+def _merge_forms(formula: Expr, space: Space) -> tuple[Expr, dict[Symbol, Form]]:
+    """Give one channel to second derivatives that only occur in a fixed linear combination.
+
+    If ∂F/∂a = α·R and ∂F/∂b = β·R for constants α and β, then F depends on a + (β/α)·b alone. So
+    that sum can stand for a, and zero for b. This holds for a nonlinear F too, unless it jumps.
+    """
+    rough = jumps(formula)
+    groups: dict[object, list[tuple[Symbol, float]]] = {}
+    for symbol, axes in space.unknowns(formula).items():
+        if len(axes) == 2:
+            weight, rest = factors(derivative(formula, symbol))
+            alone = symbol in rough or weight == 0
+            group = groups.setdefault(symbol if alone else frozenset(rest), [])
+            group.append((symbol, 1.0 if alone else weight))
+    forms: dict[Symbol, Form] = {}
+    values: dict[Symbol, Expr] = {}
+    for (leader, unit), *others in groups.values():
+        channel = Symbol(f"<form {len(forms)}>", real=True) if others else leader
+        values |= {leader: channel} | {symbol: ZERO for symbol, _ in others}
+        forms[channel] = tuple(
+            (space.axes[symbol][0], space.axes[symbol][1], weight / unit)
+            for symbol, weight in [(leader, unit), *others]
+        )
+    return substitute(formula, values), forms

@@ -52,6 +52,7 @@ class Lbfgs(Optimizer):
 class GaussNewton(Optimizer):
     name: str = "gauss_newton"
     damping: float = 1e-3  # at the first step
+    relax: float = 2.0  # what the damping is divided by after a step that lowered the loss
 
 
 OPTIMIZERS: dict[str, type[Optimizer]] = {
@@ -63,6 +64,7 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 class Sampler:
     name: str = "???"
     pool: int = 128  # values per coordinate, for pooled points
+    edges: float | None = None  # the share with Chebyshev's density; by default 0.5 at p >= 16
     follow: float = 0.0  # the share of the points that go where the residual is large
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.interpolate import BSpline
 from scipy.special import roots_jacobi
 
 from khcli.errors import InputError
@@ -12,7 +13,8 @@ from khcli.models.basis import gll_nodes, lagrange
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 
-NETWORKS = ["khorder.KHOrder", "horder.HOrder", "pinn.Pinn"]
+NETWORKS = ["khorder.KHOrder", "horder.HOrder", "pinn.Pinn", "kan.Kan", "kst.Kst", "tnn.Tnn"]
+OPTIONS = {"grid": 5, "width": 6, "depth": 2, "rank": 3}
 LOWER, UPPER = (0.0, -1.0, 2.0), (1.0, 3.0, 2.5)
 NEEDS = [
     Needs(),
@@ -26,7 +28,7 @@ NEEDS = [
 def build(network, activation="tanh", scaled=True):
     torch.manual_seed(0)
     blueprint = Blueprint(
-        f"khcli.models.{network}", LOWER, UPPER, 3, 2, 5, 2, 7, 4, activation, scaled
+        f"khcli.models.{network}", LOWER, UPPER, 3, 2, 5, 2, 7, 4, activation, scaled, OPTIONS
     )
     model = Solution(blueprint, offset=3.0, scale=2.0).double()
     with torch.no_grad():
@@ -83,6 +85,24 @@ def test_jets_equal_nested_autograd(path, network, needs):
 @pytest.mark.parametrize("activation", ["relu", "silu", "sin"])
 def test_every_activation(path, activation):
     assert_equals_autograd(build(NETWORKS[0], activation), pooled_points(), NEEDS[-1])
+
+
+def test_the_relu_form_of_kst(path):
+    model = build("kst.Kst", "relu")
+    assert_equals_autograd(model, pooled_points(), NEEDS[2])
+    n, d, p = 7, 3, 3
+    assert sum(w.numel() for w in model.parameters()) == 2 * n + d + (p + 1) * (2 * d + 1)
+
+
+def test_kan_edges_are_b_splines():
+    edges = build("kan.Kan").network.first
+    x = torch.linspace(-1, 1, 41, dtype=torch.float64)[:, None].expand(-1, 3)
+    knots = np.arange(-3, 9) * 0.4 - 1
+    with torch.no_grad():
+        spline = BSpline(knots, edges.c[1, :, 2].numpy(), 3)(x[:, 1].numpy())
+        base = edges.w_b[1, 2] * torch.nn.functional.silu(x[:, 1])
+        expected = base + edges.w_s[1, 2] * torch.tensor(spline)
+        torch.testing.assert_close(edges(x)[0][:, 1, 2], expected)
 
 
 def test_pinn_on_unscaled_coordinates():

@@ -10,6 +10,8 @@ from khcli.models.network import Blueprint, Network
 
 
 class HOrder(Network):
+    when_too_large = "its basis has (p+1)^d functions, so use model=khorder"
+
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         self.net = Dense(_widths(blueprint), blueprint.activation)
@@ -25,7 +27,9 @@ class HOrder(Network):
         basis = self._basis(s, needs.order)
         channels = [_derivative(basis), *(_derivative(basis, i) for i in needs.first)]
         for form in needs.second:
-            channels.append(torch.stack([_derivative(basis, i, j, by=w) for i, j, w in form]).sum(0))
+            channels.append(
+                torch.stack([_derivative(basis, i, j, by=w) for i, j, w in form]).sum(0)
+            )
         return self.net.jet(torch.stack(channels), needs)[..., 0]
 
     def footprint(self, needs: Needs, pooled: bool) -> int:

@@ -26,6 +26,16 @@ class KHOrder(Network):
     def size(blueprint: Blueprint) -> int:
         return sum(map(dense_size, _widths(blueprint)))
 
+    def describe(self) -> str:
+        return f"{super().describe()}, {self.blueprint.inner_outputs} inner outputs"
+
+    @classmethod
+    def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
+        inner, outer = _widths(blueprint)
+        first = outer[0] * (1 + len(needs.second)) + blueprint.inner_outputs * len(needs.first)
+        shared = (needs.order + 1) * blueprint.d * dense_size(inner) + first * blueprint.gw
+        return needs.channels * dense_size(outer[1:]), shared
+
     def forward(self, s: Tensor) -> Tensor:
         basis = lagrange(s, self.blueprint.p)[0].to(self.like.dtype)
         return self.outer(self.inner(basis).flatten(1))[:, 0]
@@ -41,7 +51,10 @@ class KHOrder(Network):
             return self.outer.jet((spread * h.flatten(2)).sum(1), needs)[..., 0]
         value, slope, *curvature = h.unbind()
         along = list(needs.first)
-        z = [first.product(value.flatten(1))[None], slope.transpose(0, 1)[along] @ self._blocks[along]]
+        z = [
+            first.product(value.flatten(1))[None],
+            slope.transpose(0, 1)[along] @ self._blocks[along],
+        ]
         for weights in mix[1 + len(along) :, -1]:
             z.append(first.product((weights[:, None] * curvature[0]).flatten(1))[None])
         return self.outer.finish(torch.cat(z), needs)[..., 0]

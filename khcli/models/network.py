@@ -56,6 +56,8 @@ class Network(nn.Module, ABC):
     """A function of s in [-1, 1]^d. Points come in float64, so that a basis loses no digits."""
 
     has_order: ClassVar[bool] = True  # whether p means anything to it
+    layered: ClassVar[bool] = True  # all parameters are in `Layer`s, as Gauss-Newton needs
+    when_too_large: ClassVar[str] = "choose smaller widths"
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
@@ -66,10 +68,19 @@ class Network(nn.Module, ABC):
         """A tensor with the network's device and dtype."""
         return next(self.parameters())
 
+    def describe(self) -> str:
+        b = self.blueprint
+        return f"hd/hw/gd/gw {b.hd}/{b.hw}/{b.gd}/{b.gw}, {b.activation}"
+
     @staticmethod
     @abstractmethod
     def size(blueprint: Blueprint) -> int:
         """The number of trainable parameters, found without allocating them."""
+
+    @classmethod
+    def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
+        """The multiply-adds of one point's jet: its own, and those that a pool can share."""
+        return needs.channels * cls.size(blueprint), 0
 
     @abstractmethod
     def forward(self, s: Tensor) -> Tensor:

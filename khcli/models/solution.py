@@ -49,7 +49,9 @@ class Solution(nn.Module):
         unit_needs, factors = _in_unit_box(needs, self.half)
         factor = self.scale * factors.to(self.device)
         shift = factor.new_tensor([self.offset] + [0.0] * (needs.channels - 1))[:, None]
-        table = None if points.pool is None else network.tabulate(self._unit(points.pool), unit_needs)
+        table = (
+            None if points.pool is None else network.tabulate(self._unit(points.pool), unit_needs)
+        )
         shared = None if table is None else table.detach().requires_grad_()
         room = TILE if network.like.is_cpu else GPU_TILE
         if shared is not None:  # each tile's backward pass fills one table

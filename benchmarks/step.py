@@ -1,0 +1,84 @@
+"""Times khorder's training step for the given keys, and prints the figures as JSON."""
+
+import json
+import resource
+import statistics
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from khcli.cli.config import compose
+from khcli.problems.terms import Term
+from khcli.run import prepare
+from khcli.training import cost, machine
+from khcli.training.loop import build_objective, build_solution, build_stepper
+from khcli.training.team import Team
+
+BLOCK = 10  # steps: annealing, and SOAP's eigenbases, come once in ten
+
+
+def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
+    config = compose(overrides)
+    machine.tune(config["threads"])
+    problem, plan, _ = prepare(config)
+    stage = plan.stages[0]
+    objective = build_objective(plan, stage, problem, build_solution(plan), plan.beta, Team())
+    stepper = build_stepper(plan, stage, objective)
+    spent: Counter[str] = Counter()
+
+    def clock(owner: Any, method: str) -> None:
+        function: Callable = getattr(owner, method)
+
+        def timed(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            value = function(*arguments)
+            spent[method] += time.perf_counter() - start
+            return value
+
+        setattr(owner, method, timed)
+
+    for number in range(2):
+        stepper.step(number, 0.0)
+    clock(objective, "draw")
+    clock(Term, "bind")
+    clock(stepper.optimizer, "step")
+    blocks: list[float] = []
+    while sum(blocks) < seconds:
+        start = time.perf_counter()
+        for number in range(BLOCK):
+            stepper.step(2 + BLOCK * len(blocks) + number, 0.0)
+        blocks.append(time.perf_counter() - start)
+    return {
+        "seconds": statistics.median(blocks) / BLOCK,
+        "sampling": (spent["draw"] - spent["bind"]) / sum(blocks),
+        "sources": spent["bind"] / sum(blocks),
+        "optimizer": spent["step"] / sum(blocks),
+        # A forward and two backward products for each layer, two FLOPs for each multiply-add.
+        "flops": 6 * cost.passes(plan.blueprint, problem.terms, objective.counts, None),
+        "params": plan.blueprint.kind.size(plan.blueprint),
+        "gigabytes": peak_gigabytes(),
+        "sgemm": sgemm_rate(),
+    }
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def sgemm_rate(n: int = 2048) -> float:
+    a, b, out = torch.randn(3, n, n)
+    times = []
+    for _ in range(6):
+        start = time.perf_counter()
+        torch.mm(a, b, out=out)
+        times.append(time.perf_counter() - start)
+    return 2 * n**3 / statistics.median(times)
+
+
+if __name__ == "__main__":
+    print(json.dumps(main(float(sys.argv[1]), sys.argv[2:])))

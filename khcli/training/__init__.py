@@ -1,0 +1,1 @@
+"""Samplers, loss weights, optimizers, the loop and checkpoints."""

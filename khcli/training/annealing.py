@@ -1,0 +1,29 @@
+"""The boundary weight of Wang, Teng and Perdikaris (2021), in the form that their code has."""
+
+import torch
+
+from khcli.training.objective import Batch, Objective
+
+EVERY = 10
+
+
+def annealed_gradient(objective: Objective, batch: Batch) -> list[float]:
+    """`Objective.gradient`, taken in two halves so that β can be updated from them for free.
+
+    With r = max|∇L_f| / (mean over layers of mean|∇L_b|), over weight matrices only,
+    β ← 0.9 β + 0.1 r / β. The form without the division by β grows until u collapses to 0.
+    """
+    inside = [part for part in batch if not part.on_boundary]
+    boundary = [part for part in batch if part.on_boundary]
+    if not inside or not boundary:
+        return objective.gradient(batch)
+    inside_losses, of_inside = iter(objective.gradient(inside)), objective.gradients
+    boundary_losses = iter(objective.gradient(boundary, weighted=False))
+    of_boundary = objective.gradients
+    largest = torch.stack([g.abs().max() for g in of_inside if g.dim() > 1]).max()
+    mean = torch.stack([g.abs().mean() for g in of_boundary if g.dim() > 1]).mean()
+    if mean > 0:
+        objective.beta = 0.9 * objective.beta + 0.1 * float(largest) / float(mean) / objective.beta
+    for gradient, other in zip(of_boundary, of_inside, strict=True):
+        gradient.mul_(objective.beta).add_(other)
+    return [next(boundary_losses if part.on_boundary else inside_losses) for part in batch]

@@ -1,0 +1,198 @@
+"""The one training loop: stages of steps, with a history, checkpoints and a clock."""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+
+from khcli import schema
+from khcli.models.solution import Solution
+from khcli.problems.problem import Problem
+from khcli.training import cost, evaluation
+from khcli.training.gauss_newton import GaussNewton
+from khcli.training.objective import Diverged, Objective
+from khcli.training.observer import Observer
+from khcli.training.optimizers import Adam, Lbfgs, Soap, Stepper
+from khcli.training.plan import Plan, Stage
+from khcli.training.samplers import allot
+from khcli.training.team import Team
+
+STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
+    "adam": Adam,
+    "soap": Soap,
+    "lbfgs": Lbfgs,
+    "gauss_newton": GaussNewton,
+}
+ROWS = 200  # of history, for each stage
+EVALUATION_SHARE = 0.03  # of the time that measuring the error may take
+
+
+@dataclass
+class Progress:
+    """How far a run has come. With the weights and the optimizer's state, it is all of the run."""
+
+    beta: float
+    step: int = 0
+    seconds: float = 0.0
+    stages: list[dict[str, Any]] = field(default_factory=list)  # those that have ended
+    history: list[dict[str, Any]] = field(default_factory=list)
+    spectrum: list[dict[str, Any]] = field(default_factory=list)
+
+
+def build_solution(plan: Plan) -> Solution:
+    scaled = plan.weights == "scaled"
+    with torch.random.fork_rng([]):
+        torch.manual_seed(plan.seed)
+        return Solution(
+            plan.blueprint, *((plan.survey.offset, plan.survey.scale) if scaled else ())
+        )
+
+
+def build_objective(
+    plan: Plan, stage: Stage, problem: Problem, solution: Solution, beta: float, team: Team
+) -> Objective:
+    scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
+    counts = allot(problem.terms, stage.points, stage.boundary_points)
+    return Objective(problem, solution, scales, plan.sampler, counts, beta, plan.seed, team)
+
+
+def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
+    options = schema.OPTIMIZERS[stage.name](**stage.optimizer)
+    return STEPPERS[stage.name](objective, options, plan.weights == "annealing")
+
+
+@dataclass
+class Trainer:
+    plan: Plan
+    problem: Problem
+    solution: Solution
+    progress: Progress
+    team: Team
+    observer: Observer
+    with_spectrum: bool = False
+    optimizer_state: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.truth = evaluation.known_values(self.problem)
+        self.stepper: Stepper | None = None
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "plan": asdict(self.plan),
+            "model": self.solution.state_dict(),
+            "optimizer": self.stepper.state() if self.stepper else self.optimizer_state,
+            "progress": vars(self.progress),
+            "threads": torch.get_num_threads(),
+        }
+
+    def train(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
+        """Runs the stages that are left. Returns the signal that stopped it, or 0 at the end."""
+        progress = self.progress
+        while len(progress.stages) < len(self.plan.stages):
+            stage = self.plan.stages[len(progress.stages)]
+            if stopped_by := self._run_stage(stage, save, signal):
+                return stopped_by
+            steps, seconds = self._in_stage()
+            why = "its steps were done" if steps >= stage.steps else "its share of the time was up"
+            why = (self.stepper and self.stepper.stopped) or why
+            progress.stages.append(
+                {"optimizer": stage.name, "steps": steps, "seconds": seconds, "stopped": why}
+            )
+            self.stepper = self.optimizer_state = None
+            if steps:
+                self.observer.note(f"{stage.name} stopped after {steps:,} steps: {why}")
+        return 0
+
+    def _run_stage(self, stage: Stage, save: Callable[[], None], signal: Callable[[], int]) -> int:
+        progress, allowed = self.progress, self._allowed_seconds(stage)
+        if not stage.steps:
+            return 0
+        objective = build_objective(
+            self.plan, stage, self.problem, self.solution, progress.beta, self.team
+        )
+        stepper = self.stepper = build_stepper(self.plan, stage, objective)
+        if self.optimizer_state is not None:
+            stepper.restore(self.optimizer_state)
+        every = max(stage.steps // ROWS, 1)
+        measuring = cost.evaluation_seconds(self.plan.blueprint, len(self.truth or ()))
+        measure_every = every * math.ceil(measuring / EVALUATION_SHARE / every / stage.step_seconds)
+        interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", 20))
+        origin = time.perf_counter() - progress.seconds
+        saved = shown = progress.seconds
+        taken, seconds = self._in_stage()
+        error = None
+        while taken < stage.steps and seconds < allowed and not stepper.stopped:
+            fraction = max(taken / stage.steps, seconds / allowed)
+            batch, losses = stepper.step(progress.step, fraction)
+            progress.step, progress.beta = progress.step + 1, objective.beta
+            before = progress.seconds
+            progress.seconds, stop = self.team.largest(time.perf_counter() - origin, signal())
+            taken, seconds = self._in_stage()
+            last = progress.seconds - before
+            if seconds + last > allowed:  # one more step would overrun
+                allowed = 0
+            ended = taken == stage.steps or not allowed or bool(stepper.stopped)
+            record = ended or taken == 1 or taken % every == 0
+            if self.team.leads and (record or progress.seconds - shown > 0.5):
+                row = {
+                    "step": progress.step,
+                    "stage": stage.name,
+                    "seconds": progress.seconds,
+                    "loss": objective.total(batch, losses),
+                    "rel_l2": None,
+                    "beta": objective.beta,
+                    **{f"loss/{p.term.name}": x for p, x in zip(batch, losses, strict=True)},
+                }
+                if ended or taken == 1 or taken % measure_every == 0:
+                    error = row["rel_l2"] = self._measure()
+                if record:
+                    progress.history.append(row)
+                shown = progress.seconds
+                self.observer.progress({**row, "rel_l2": error}, self._done(stage, taken))
+            if stop and not ended:
+                return int(stop)
+            if progress.seconds + last - saved >= interval and not ended:
+                self.require_finite()
+                save()
+                saved = progress.seconds
+        return 0
+
+    def require_finite(self) -> None:
+        if not all(parameter.isfinite().all() for parameter in self.solution.parameters()):
+            raise Diverged("the weights are not finite")
+
+    def _measure(self) -> float | None:
+        if self.with_spectrum:
+            errors = evaluation.spectrum(self.problem, self.solution)
+            self.progress.spectrum += [
+                {"step": self.progress.step, "frequency": frequency, "error": error}
+                for frequency, error in zip(evaluation.FREQUENCIES, errors, strict=True)
+            ]
+        return evaluation.relative_error(self.solution, self.truth)
+
+    def _in_stage(self) -> tuple[int, float]:
+        """The steps and seconds since the last stage ended."""
+        progress = self.progress
+        return (
+            progress.step - sum(stage["steps"] for stage in progress.stages),
+            progress.seconds - sum(stage["seconds"] for stage in progress.stages),
+        )
+
+    def _allowed_seconds(self, stage: Stage) -> float:
+        """The stage's share, by its planned cost, of what the earlier ones left of `minutes`."""
+        if self.plan.minutes is None or not stage.steps:
+            return math.inf
+        ended = self.progress.stages
+        left = 60 * self.plan.minutes - sum(stage["seconds"] for stage in ended)
+        planned = [later.steps * later.step_seconds for later in self.plan.stages[len(ended) :]]
+        return left * planned[0] / sum(planned)
+
+    def _done(self, stage: Stage, taken: int) -> float:
+        earlier = self.plan.stages[: len(self.progress.stages)]
+        work = sum(s.steps * s.step_seconds for s in earlier) + taken * stage.step_seconds
+        by_clock = self.progress.seconds / (60 * self.plan.minutes) if self.plan.minutes else 0.0
+        return min(max(work / self.plan.seconds, by_clock), 1.0)

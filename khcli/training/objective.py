@@ -1,0 +1,152 @@
+"""The loss Σ_terms weight · mean((r / scale)²) on a step's points, and its derivatives."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from khcli.jets import Points
+from khcli.models.solution import Solution
+from khcli.problems.problem import Problem
+from khcli.problems.terms import Residual, Term
+from khcli.schema import Sampler
+from khcli.training import samplers
+from khcli.training.team import Team
+
+CANDIDATES = 4  # points that are looked at for each one that is kept, when following the residual
+
+
+class Diverged(ArithmeticError):
+    """A loss or gradient that is not finite."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """A term on its points. Its loss is Σ (unit · r)², which enters the sum times `weight`."""
+
+    term: Term
+    points: Points
+    residual: Residual
+    unit: float
+    weight: float
+
+    @property
+    def on_boundary(self) -> bool:
+        return self.term.kind not in ("equation", "data")
+
+
+Batch = list[Part]
+
+
+@dataclass
+class Objective:
+    problem: Problem
+    solution: Solution
+    scales: list[float]
+    sampler: Sampler
+    counts: list[int]
+    beta: float  # the weight of the boundary as a whole
+    seed: int
+    team: Team
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        return list(self.solution.parameters())
+
+    def draw(self, *step: int) -> Batch:
+        """This process's share of the points of a step."""
+        rng = samplers.generator(samplers.TRAINING, self.seed, *step)
+        sampler, terms = self.sampler, self.problem.terms
+        source = samplers.toward_edges(samplers.SOURCES[sampler.name](rng), sampler.edges or 0.0)
+        rows = [n // (1 + term.paired) for term, n in zip(terms, self.counts, strict=True)]
+        inner = [term.kind in ("equation", "data") for term in terms]
+        boundary = sum(n for n, inside in zip(rows, inner, strict=True) if not inside)
+        batch = []
+        for term, n, scale, inside in zip(terms, rows, self.scales, inner, strict=True):
+            follow = sampler.follow and term.kind != "data" and not term.paired
+            count = n * (1 + term.paired) * (CANDIDATES if follow else 1)
+            if sampler.name == "pooled" and term.kind == "equation":
+                points = samplers.pooled(self.problem, count, sampler.pool, sampler.edges or 0, rng)
+            else:
+                points = term.sample(count, source)
+            if follow:
+                points = self._follow(
+                    term, points, n, torch.from_numpy(rng.exponential(size=count))
+                )
+            points = points[self.team.rows(len(points))]
+            residual = term.bind(points, self.solution.device)
+            unit, weight = 1 / (scale * math.sqrt(n)), 1.0 if inside else n / boundary
+            batch.append(Part(term, points, residual, unit, weight))
+        return batch
+
+    def _follow(self, term: Term, candidates: Points, n: int, clocks: Tensor) -> Points:
+        """n of the candidates: the first as they come, the rest with odds in proportion to r²."""
+        plain = n - round(self.sampler.follow * n)
+        rest = candidates[plain:]
+        part = Part(term, rest, term.bind(rest, self.solution.device), 1.0, 1.0)
+        odds = self.residuals(part).square().cpu()
+        chosen = (odds / clocks[plain:]).topk(n - plain).indices
+        return candidates[torch.cat([torch.arange(plain), plain + chosen])]
+
+    def weight(self, part: Part) -> float:
+        return part.weight * (self.beta if part.on_boundary else 1.0)
+
+    def tiles(self, part: Part, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each tile: the scaled residual, the jet [C, n] and the residual's slope in it.
+
+        A periodic term has one residual for each pair of points.
+        """
+        for rows, jet in self.solution.tiles(part.points, part.term.needs, most):
+            r, slope = part.residual(jet.detach(), rows)
+            r = r[0::2] + r[1::2] if part.term.paired else r
+            yield part.unit * r, jet, (part.unit * slope).expand_as(jet)
+
+    @torch.no_grad()
+    def residuals(self, part: Part) -> Tensor:
+        return torch.cat([r for r, _, _ in self.tiles(part)])
+
+    def backward(self, part: Part, weight: float) -> Tensor:
+        """Adds weight times the gradient of the part's loss to the parameters. Returns the loss."""
+        loss = torch.zeros((), dtype=torch.float64, device=self.solution.device)
+        for r, jet, slope in self.tiles(part):
+            loss += r @ r
+            jet.backward(slope * per_point(part, 2 * weight * r))
+        return loss
+
+    def gradient(self, batch: Batch, weighted: bool = True) -> list[float]:
+        """Sets the gradient of the whole loss. Returns each term's loss, without its weight."""
+        self.solution.zero_grad()
+        losses = [self.backward(p, self.weight(p) if weighted else p.weight) for p in batch]
+        for parameter in self.parameters:
+            if parameter.grad is None:  # a last bias, when no term has u itself
+                parameter.grad = torch.zeros_like(parameter)
+        stacked = torch.stack(losses)
+        self.team.add([stacked, *self.gradients])
+        return stacked.tolist()
+
+    @property
+    def gradients(self) -> list[Tensor]:
+        return [parameter.grad for parameter in self.parameters if parameter.grad is not None]
+
+    def total(self, batch: Batch, losses: list[float]) -> float:
+        return sum(self.weight(part) * loss for part, loss in zip(batch, losses, strict=True))
+
+    def require_finite(self, batch: Batch, losses: list[float]) -> None:
+        for part, loss in zip(batch, losses, strict=True):
+            if not math.isfinite(loss):
+                raise Diverged(f"the loss of the term '{part.term.name}' is {loss}")
+        if self.gradients and not torch.stack([g.sum() for g in self.gradients]).isfinite().all():
+            worst = batch[losses.index(max(losses))].term.name
+            raise Diverged(f"the gradient is not finite, and the largest loss is that of '{worst}'")
+
+
+def per_point(part: Part, values: Tensor) -> Tensor:
+    """One value for each residual -> one for each point."""
+    return values.repeat_interleave(2) if part.term.paired else values
+
+
+def unpooled(batch: Batch) -> Batch:
+    """The same points, each with a pass of its own through the whole network."""
+    return [replace(part, points=replace(part.points, pool=None, index=None)) for part in batch]

@@ -1,0 +1,89 @@
+"""Where the points of a step come from.
+
+A step's points depend on the seed and the step's number alone. So the random state of a run is
+those two numbers, and a resumed run draws what an unbroken one would.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from khcli.jets import Points
+from khcli.problems.problem import Problem
+from khcli.problems.terms import Term
+
+Source = Callable[[int, int], Tensor]
+"""(n, k) -> [n, k] numbers in [0, 1)."""
+
+TRAINING, SURVEY, TESTING = range(3)
+FEWEST = 16  # points for a boundary term, however small its part is
+
+
+def generator(purpose: int, *numbers: int) -> np.random.Generator:
+    return np.random.default_rng([purpose, *numbers])
+
+
+def uniform(rng: np.random.Generator) -> Source:
+    return lambda n, k: torch.from_numpy(rng.random((n, k)))
+
+
+def sobol(rng: np.random.Generator) -> Source:
+    """The first n Sobol points, shifted at random modulo 1: each is uniform, and all are even."""
+    return lambda n, k: (_sobol(n.bit_length(), k)[:n] + torch.from_numpy(rng.random(k))).frac_()
+
+
+@cache
+def _sobol(bits: int, k: int) -> Tensor:
+    engine = torch.quasirandom.SobolEngine(k, scramble=True, seed=0)
+    return engine.draw(2**bits, dtype=torch.float64)
+
+
+def toward_edges(source: Source, share: float) -> Source:
+    """Gives a share of the points Chebyshev's density, which is where a high order oscillates."""
+
+    def draw(n: int, k: int) -> Tensor:
+        m = round(share * n)
+        bent = torch.sin(torch.pi / 2 * source(m, k)).square().clamp_(max=1 - 1e-16)
+        both = torch.cat([bent, source(n - m, k)])
+        # Interleaved, so that a caller who keeps only the first rows still gets the mixture.
+        place = torch.cat([torch.arange(m) / max(m, 1), torch.arange(n - m) / max(n - m, 1)])
+        return both[place.argsort(stable=True)]
+
+    return draw if share else source
+
+
+def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Generator) -> Points:
+    """n random d-tuples from `size` stratified values per coordinate. Holes reject tuples."""
+    domain, d = problem.domain, len(problem.variables)
+
+    def stratified(m: int, k: int) -> Tensor:
+        return torch.from_numpy((np.arange(m)[:, None] + rng.random((m, k))) / max(m, 1))
+
+    pool = domain.lower + (domain.upper - domain.lower) * toward_edges(stratified, edges)(size, d)
+    index = torch.from_numpy(rng.integers(size, size=(n if domain.is_box else 4 * n, d)))
+    x = pool.gather(0, index)
+    if domain.is_box:
+        return Points(x, pool=pool, index=index)
+    inside = domain.contains(x).nonzero()[:n, 0]
+    if len(inside) < n:  # the domain fills too little of its box, as a ball in 10D does
+        return problem.terms[0].sample(n, toward_edges(uniform(rng), edges))
+    return Points(x, pool=pool, index=index)[inside]
+
+
+def allot(terms: list[Term], points: int, boundary_points: int) -> list[int]:
+    """How many points each term gets. Boundary parts share theirs by size, above a floor."""
+    parts = sum(term.kind not in ("equation", "data") for term in terms)
+    floor = max(FEWEST, boundary_points // (4 * max(parts, 1)))
+    total = sum(term.share for term in terms if term.kind not in ("equation", "data"))
+    return [
+        min(points, term.size or points)
+        if term.kind in ("equation", "data")
+        else max(floor, round(boundary_points * term.share / total)) * (1 + term.paired)
+        for term in terms
+    ]
+
+
+SOURCES = {"uniform": uniform, "sobol": sobol, "pooled": uniform}

@@ -63,7 +63,9 @@ def build(settings: Iterable[Setting]) -> dict[str, Any]:
         elif setting.key not in (*catalog.GROUPS, "out"):
             _set(node, setting)
     try:
-        config = cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
+        config = cast(
+            dict[str, Any], OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+        )
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {first_line(error).split(': ')[-1]}") from None
     config["problem"] = problem
@@ -142,6 +144,8 @@ def _set(node: DictConfig, setting: Setting) -> None:
         value = f"${{times:{multiple[1] or 1},${{{multiple[2]}}}}}"
     elif isinstance(value, float) and value.is_integer() and not field:
         value = int(value)  # steps=1e4
+    elif key in schema.COUNTS and value is not None and type(value) is not int:
+        value = str(value)  # so that the range check words the refusal
     try:
         with open_dict(node):
             OmegaConf.update(node, key, value, merge=False, force_add=add)

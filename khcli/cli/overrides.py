@@ -69,8 +69,8 @@ def _values(key: str, text: str) -> list[Any]:
     try:
         override = _parse(text)
     except HydraException:
-        if key.startswith("problem."):
-            return [text]  # a formula, whose brackets and commas are not Hydra's
+        if key.startswith("problem.") or text.startswith("${"):
+            return [text]  # a formula or a nested interpolation, which Hydra's grammar lacks
         raise InputError(f"{key}: cannot read the value '{text}'") from None
     if not override.is_sweep_override():
         return [override.value()]

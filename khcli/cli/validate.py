@@ -18,9 +18,9 @@ FRACTION: Range = ("from 0 to 1", lambda value: 0 <= value <= 1)
 MOMENTUM: Range = ("at least 0 and below 1", lambda value: 0 <= value < 1)
 NOT_NEGATIVE: Range = ("zero or more", lambda value: value >= 0)  # any number not named below
 RANGES: dict[str, Range] = {
-    **dict.fromkeys(("minutes", "budget", "threads", "jobs", "pool"), POSITIVE),
+    **dict.fromkeys(("minutes", "budget", "threads", "jobs", "pool", "relax"), POSITIVE),
     **dict.fromkeys(("lr", "decay", "refresh", "history", "resample", "damping"), POSITIVE),
-    **dict.fromkeys(("cooldown", "follow"), FRACTION),
+    **dict.fromkeys(("cooldown", "follow", "edges"), FRACTION),
     **dict.fromkeys(("beta1", "beta2"), MOMENTUM),
     "seed": ("from 0 to 2^32 - 1", lambda value: 0 <= value < 2**32),
 }

@@ -18,8 +18,6 @@ def write_run_report(folder: Path, out: Path | None = None) -> None:
     """Writes table.md, and a figure for each data file in the folder, to `out` or beside them."""
     folder = Path(folder)
     out = out or folder
-    if result := read_result(folder):
-        write_atomic(out / "table.md", summarise(result).markdown())
     if (folder / "history.csv").exists():
         _convergence(pd.read_csv(folder / "history.csv"), out / "convergence.png")
     if (folder / "solution.npz").exists():
@@ -29,6 +27,8 @@ def write_run_report(folder: Path, out: Path | None = None) -> None:
     if (folder / "spectrum.csv").exists():
         with panels(out / "spectrum.png", width=4.4) as (axes,):
             draw_spectrum(axes, pd.read_csv(folder / "spectrum.csv"))
+    if result := read_result(folder):  # last, so that it marks a whole report
+        write_atomic(out / "table.md", summarise(result).markdown())
 
 
 def draw_spectrum(axes: Any, spectrum: pd.DataFrame) -> None:

@@ -21,7 +21,7 @@ STYLE: dict[Any, Any] = {
     "font.size": 9,
     "mathtext.fontset": "dejavuserif",
     "text.usetex": False,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.titlesize": 9,
     "axes.formatter.limits": (-3, 5),
     "grid.alpha": 0.25,
@@ -50,3 +50,16 @@ def panels(path: Path, count: int = 1, across: int = 3, width: float = 3.6) -> I
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=200, pil_kwargs={"compress_level": 3})
     write_atomic(path, image.getvalue())
+
+
+def shared_legend(all_axes: list[Any]) -> None:
+    """One legend for all panels, beside them."""
+    entries: dict[str, Any] = {}
+    for axes in all_axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        figure = all_axes[0].figure
+        columns = 1 + (len(entries) - 1) // int(5 * figure.get_figheight())
+        figure.set_figwidth(figure.get_figwidth() + 1.2 * columns)
+        figure.legend(entries.values(), entries, loc="outside right center", ncols=columns)

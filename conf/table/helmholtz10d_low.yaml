@@ -1,0 +1,4 @@
+# Low-frequency Helmholtz in 10D: pinn, horder and khorder by order.
+grids:
+  - problem=helmholtz10d_low model=pinn
+  - problem=helmholtz10d_low model=horder,khorder p=1,3,5,7,9

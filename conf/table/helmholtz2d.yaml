@@ -1,0 +1,4 @@
+# Helmholtz in 2D: pinn, horder and khorder by order.
+grids:
+  - problem=helmholtz2d model=pinn
+  - problem=helmholtz2d model=horder,khorder p=1,3,5,7,9

@@ -1,0 +1,4 @@
+# Poisson on the L-shape: pinn, horder and khorder by order.
+grids:
+  - problem=poisson_lshape model=pinn
+  - problem=poisson_lshape model=horder,khorder p=1,3,5,7,9

@@ -1,0 +1,140 @@
+"""Sees a set of jobs through: progress, signals, and a new launch if the launcher breaks."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from khcli.cli.display import Display, complain, say
+from khcli.cli.launch import Launcher, cancel
+from khcli.cli.validate import first_line
+from khcli.cli.worker import status
+from khcli.errors import InputError
+from khcli.folder import RESULT, locked, read_result
+from khcli.reports.tables import duration
+
+LAUNCHES = 3
+POLL_SECONDS = 0.5
+SETTLED = ("finished", "diverged", "intractable")  # running these again would change nothing
+
+
+def execute(root: Path, jobs: dict[Path, dict[str, Any]], launcher: Launcher) -> int | None:
+    """Trains the jobs, given as folder -> config. Returns the signal that stopped them, if any."""
+    with Display(summary=False) as display, _stopping(root, launcher.remote) as signals:
+        cancel(root)  # the jobs of an earlier launch can outlive the command that launched them
+        _wait_for(list(jobs), signals)
+        with _Watch(root, list(jobs), display) as watch:
+            for _ in range(LAUNCHES):
+                if signals or not (waiting := watch.update()):
+                    break
+                try:
+                    ticket = launcher.issue(root, {folder: jobs[folder] for folder in waiting})
+                    if not signals:
+                        launcher.launch(ticket, len(waiting), display)
+                    break
+                except KeyboardInterrupt:
+                    break
+                except Exception as error:
+                    if not signals:
+                        complain(f"the launcher stopped early: {first_line(error)}")
+                    _wait_for(waiting, signals)
+                finally:
+                    cancel(root)
+    return signals[0] if signals else None
+
+
+@contextmanager
+def _stopping(root: Path, remote: bool) -> Iterator[list[int]]:
+    """Turns SIGINT and SIGTERM into an orderly stop, and yields the list of those that came."""
+    signals: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        signals.append(number)
+        cancel(root)
+        if remote:
+            raise KeyboardInterrupt  # a queued job may not start, and so not end, for days
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield signals
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _wait_for(folders: list[Path], signals: list[int]) -> None:
+    """Waits until no other process is writing any of the folders."""
+    for folder in folders:
+        if _is_busy(folder):
+            say(f"Waiting for the process that is writing {folder}")
+            while not signals and _is_busy(folder):
+                time.sleep(POLL_SECONDS)
+
+
+def _is_busy(folder: Path) -> bool:
+    if status(folder) != "interrupted":  # which is what a running job's result.json says
+        return False
+    with suppress(InputError), locked(folder):
+        return False
+    return True
+
+
+class _Watch:
+    """Prints a line for each job that ends. It reads the folders, so any launcher will do."""
+
+    def __init__(self, root: Path, folders: list[Path], display: Display) -> None:
+        self.root, self.display, self.total = root.absolute(), display, len(folders)
+        # An earlier attempt's failure is no news, so a result counts only once it is rewritten.
+        self.waiting = {folder: _written(folder) for folder in folders}
+        self.began = time.monotonic()
+        self.guard, self.done = threading.Lock(), threading.Event()
+        self.thread = threading.Thread(target=self._poll, daemon=True)
+
+    def __enter__(self) -> "_Watch":
+        self.thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.done.set()
+        self.thread.join()
+        self.update()
+
+    def _poll(self) -> None:
+        while not self.done.wait(POLL_SECONDS):
+            self.update()
+
+    def update(self) -> list[Path]:
+        """Reports the jobs that have ended since the last call, and returns the others."""
+        with self.guard:
+            for folder, written in list(self.waiting.items()):
+                state = status(folder)
+                if state in SETTLED or (state == "failed" and _written(folder) != written):
+                    del self.waiting[folder]
+                    self._report(folder, read_result(folder) or {})
+            ended = self.total - len(self.waiting)
+            text = f"{ended}/{self.total} jobs"
+            if ended:
+                pace = (time.monotonic() - self.began) / ended
+                text += f"  {duration(pace * len(self.waiting))} left"
+            self.display.bar("sweep", text, ended / self.total)
+            return list(self.waiting)
+
+    def _report(self, folder: Path, result: dict[str, Any]) -> None:
+        if result["status"] == "finished":
+            error = "unknown" if result["rel_l2"] is None else f"{result['rel_l2']:.2e}"
+            text = f"error {error} in {duration(result['train_seconds'])}"
+            text += "".join(f"\n    Warning: {warning}" for warning in result["warnings"])
+        else:
+            text = f"{result['status']}: {result['message']}"
+        name = folder.relative_to(self.root) if folder.is_relative_to(self.root) else folder
+        say(f"[{self.total - len(self.waiting)}/{self.total}] {name}: {text}")
+
+
+def _written(folder: Path) -> int | None:
+    try:
+        return (folder / RESULT).stat().st_mtime_ns
+    except OSError:
+        return None

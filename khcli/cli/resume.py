@@ -1,0 +1,39 @@
+"""Finishes an interrupted run, sweep or reproduction.
+
+A sweep runs only its unfinished jobs, with the launcher that it began with. To change that,
+add jobs=N or hydra/launcher=NAME.
+"""
+
+from pathlib import Path
+
+from khcli.cli.display import Display, is_first_rank
+from khcli.cli.launch import Launcher, split_launcher
+from khcli.cli.sweep import finish
+from khcli.cli.train import conclude
+from khcli.errors import InputError
+from khcli.folder import locked
+from khcli.reports.manifest import holds_run, read_sweeps
+
+
+def main(arguments: list[str]) -> int:
+    launcher, words = split_launcher(arguments)
+    if len(words) != 1:
+        raise InputError("resume takes one folder, and for a sweep jobs=N or a launcher")
+    folder = Path(words[0])
+    if sweeps := read_sweeps(folder):
+        chosen = Launcher(launcher or sweeps[0].launcher)
+        with locked(folder):
+            return finish(folder, sweeps, chosen)
+    if not holds_run(folder):
+        raise InputError(f"{folder} holds no run, sweep or reproduction")
+    if launcher:
+        raise InputError(f"{launcher[0]} is for sweeps, and {folder} holds one run")
+
+    from khcli.reports.run import write_run_report
+    from khcli.run import resume
+
+    with Display() as display:
+        result = resume(folder, display)
+    if is_first_rank() and result["status"] == "finished" and not (folder / "table.md").exists():
+        write_run_report(folder)  # it was killed while it drew
+    return conclude(result, folder)

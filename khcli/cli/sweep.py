@@ -1,0 +1,164 @@
+"""A run for each combination of the swept keys, then one table and plots."""
+
+import json
+import shutil
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from khcli.cli.config import build, output_folder, slug
+from khcli.cli.display import complain, resume_hint, say, show
+from khcli.cli.execute import SETTLED, execute
+from khcli.cli.launch import Launcher, split_launcher
+from khcli.cli.overrides import Setting, expand
+from khcli.cli.worker import mark, status
+from khcli.errors import InputError, Intractable
+from khcli.folder import locked
+from khcli.reports.manifest import REPRODUCTION, Job, Sweep, holds_run, read_sweeps
+from khcli.reports.results import label
+
+MACHINE = ("out", "overwrite", "jobs")  # keys that say how to run a sweep, not what to train
+
+
+def main(arguments: list[str]) -> int:
+    launcher_words, words = split_launcher(arguments)
+    keys, combinations = expand(words)
+    jobs = make_jobs(keys, combinations)
+    launcher = Launcher(launcher_words)
+    config = jobs[0].config
+    folder = output_folder(config["out"], "sweep")
+    sweep = Sweep(folder, title(keys, jobs), keys, jobs, launcher_words)
+    _refuse_used(sweep, config["overwrite"])
+    intractable = check_jobs([sweep])
+    with locked(folder):
+        _refuse_used(sweep, config["overwrite"])  # another sweep may have come during the checks
+        if config["overwrite"]:
+            clear(sweep)
+        sweep.save()
+        for path, (job, error) in intractable.items():
+            mark(path, job.config, error)
+        return finish(folder, [sweep], launcher)
+
+
+def make_jobs(keys: list[str], combinations: Iterable[list[Setting]]) -> list[Job]:
+    """A job for each list of settings, in a folder named after its values of `keys`."""
+    if fixed := set(keys) & set(MACHINE):
+        raise InputError(f"{fixed.pop()} cannot be swept")
+    jobs = []
+    for settings in combinations:
+        values = {key: scalar(value) for key, value, _ in settings if key in keys}
+        jobs.append(Job("", values, build(settings)))
+    # A file goes by its problem's name, unless two files have the same.
+    names = {
+        job.values["problem"]: job.config["problem"]["name"] for job in jobs if "problem" in keys
+    }
+    taken: Counter[str] = Counter()
+    for job in jobs:
+        if names and len(set(names.values())) == len(names):
+            job.values["problem"] = names[job.values["problem"]]
+        parts = (
+            slug(value if isinstance(value, str) else f"{key.rpartition('.')[2]}{value}")
+            for key, value in job.values.items()
+        )
+        name = "_".join(parts)[:80].strip("_") or "run"
+        taken[name.lower()] += 1
+        job.folder = name if taken[name.lower()] == 1 else f"{name}~{taken[name.lower()]}"
+    return jobs
+
+
+def scalar(value: Any) -> Any:
+    """A value that can label a row: lists and dicts become text."""
+    return json.dumps(value).replace('"', "") if isinstance(value, list | dict) else value
+
+
+def title(keys: list[str], jobs: list[Job]) -> str:
+    """Names whichever of the model, the problem and the recipe all jobs share."""
+    config = jobs[0].config
+    shared = {group: config[group]["name"] for group in ("model", "problem")}
+    shared["recipe"] = config["recipe"]
+    fixed = [key for key in shared if key not in keys]
+    return label(fixed, [shared[key] for key in fixed]) or "sweep"
+
+
+def check_jobs(sweeps: list[Sweep]) -> dict[Path, tuple[Job, Intractable]]:
+    """Refuses a bad job before any trains, and returns those that are too large to build."""
+    from khcli.run import check
+
+    verdicts: dict[str, Intractable | None] = {}
+    intractable = {}
+    for sweep in sweeps:
+        for job in sweep.jobs:
+            same = json.dumps({**job.config, "seed": 0})
+            if same not in verdicts:
+                try:
+                    check(job.config)
+                    verdicts[same] = None
+                except Intractable as error:
+                    verdicts[same] = error
+                except InputError as error:
+                    where = label([*job.values], [*job.values.values()])
+                    raise InputError(f"job {where}: {error}" if where else str(error)) from None
+            if verdict := verdicts[same]:
+                intractable[sweep.folder(job)] = job, verdict
+    return intractable
+
+
+def _refuse_used(sweep: Sweep, overwrite: bool) -> None:
+    folder = sweep.path
+    if holds_run(folder) or (folder / REPRODUCTION).is_file():
+        raise InputError(f"{folder} holds a run or a reproduction; choose another out")
+    if not overwrite and (
+        read_sweeps(folder) or any(map(holds_run, map(sweep.folder, sweep.jobs)))
+    ):
+        raise InputError(
+            f"{folder} already holds a sweep: choose another out, add overwrite=true, "
+            "or finish it with `khorder resume`"
+        )
+
+
+def clear(sweep: Sweep) -> None:
+    """Removes the runs and figures that are in the way of a sweep, and no other file."""
+    try:
+        earlier = read_sweeps(sweep.path)
+    except InputError:
+        earlier = []
+    for job in (job for each in (sweep, *earlier) for job in each.jobs):
+        folder = sweep.folder(job)
+        if folder.parent.resolve() == sweep.path.resolve() and holds_run(folder):
+            with locked(folder):
+                shutil.rmtree(folder)
+    for pattern in ("error_vs_*", "convergence", "spectrum", "pointwise_error", "rates"):
+        for figure in sweep.path.glob(f"{pattern}.png") if earlier else ():
+            figure.unlink()
+
+
+def unfinished(sweeps: list[Sweep]) -> dict[Path, dict[str, Any]]:
+    """Folder -> config. A cell that several tables share is there once."""
+    jobs = {sweep.folder(job): job.config for sweep in sweeps for job in sweep.jobs}
+    return {folder: config for folder, config in jobs.items() if status(folder) not in SETTLED}
+
+
+def finish(root: Path, sweeps: list[Sweep], launcher: Launcher) -> int:
+    """Trains what is unfinished, writes and prints the tables, and returns the exit status."""
+    from khcli.reports.sweep import write_sweep_report
+
+    signal = None
+    if jobs := unfinished(sweeps):
+        say(f"Training {len(jobs)} job{'s' * (len(jobs) > 1)} in {root}")
+        signal = execute(root, jobs, launcher)
+    for sweep in sweeps:
+        for table in write_sweep_report(sweep, sweep.path, figures=signal is None):
+            show(table)
+    say(f"\nTables and plots: {root}")
+    if signal:
+        say(f"Interrupted. {resume_hint(root)}")
+        return 128 + signal
+    states = Counter(map(status, {sweep.folder(job) for sweep in sweeps for job in sweep.jobs}))
+    bad = [
+        f"{n} {state}" for state, n in states.items() if state not in ("finished", "intractable")
+    ]
+    if bad:
+        hint = f" {resume_hint(root)}" if unfinished(sweeps) else ""
+        complain(f"of {states.total()} jobs, {' and '.join(sorted(bad))}.{hint}")
+    return 1 if bad else 0

@@ -1,0 +1,121 @@
+"""A sweep's tables: models and orders run down, a size runs across, and seeds share a cell."""
+
+from collections import Counter
+from collections.abc import Callable
+from statistics import median
+
+from khcli.reports.manifest import Sweep
+from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
+from khcli.reports.tables import Table, count
+
+Cell = Callable[[list[Row]], str]  # from the jobs in one cell to its text
+
+
+def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
+    keys = [key for key in sweep.keys if key != "seed"]
+    quality = measure(rows)
+    notes = list(sweep.layout.notes)
+    if quality != "rel_l2":
+        notes.append("The error is unknown: the problem has no exact or reference.")
+    if any(len(jobs) > 1 for jobs in group(rows, keys).values()):
+        notes.append("A cell gives the median [lowest, highest] over seeds.")
+    if any(job.paper for job in sweep.jobs) or sweep.layout.rates:
+        cells = _beside_paper(rows, sweep.layout.timed, wide=sweep.layout.column is not None)
+        return [_table(sweep.title, rows, keys, sweep.layout.column, cells, notes)]
+    error = {MEASURES[quality]: _outcome(quality)}
+    if len(keys) < 2:
+        cells = {"parameters": _size("params"), **error}
+        if quality == "rel_l2":
+            cells["lowest seen"] = _spread("rel_l2_min")
+        cells["seconds"] = _spread("train_seconds", ".1f")
+        return [_table(sweep.title, rows, keys, None, cells, notes)]
+    # The paper's rows are a model and an order; any other key is the better one to run across.
+    across = max(reversed(keys), key=lambda key: (key not in ("model", "p"), key != "p"))
+    sizes = {"parameters": _size("params")}
+    return [
+        _table(f"{sweep.title}: {MEASURES[quality]}", rows, keys, across, error, notes),
+        _table(f"{sweep.title}: parameters", rows, keys, across, sizes, []),
+    ]
+
+
+def _beside_paper(rows: list[Row], timed: bool, wide: bool) -> dict[str, Cell]:
+    cells = {"parameters": _size("params"), "paper's parameters": _size("paper_params")}
+    cells |= {"error": _outcome("rel_l2"), "lowest seen": _spread("rel_l2_min")}
+    cells["paper's error"] = _paper_error
+    if timed:
+        cells["s/step"] = _spread("seconds_per_step", ".3g")
+        cells["paper's s/step (A100)"] = _paper_time
+    unused = {"lowest seen", "parameters"} if wide else set()
+    return {
+        name: cell
+        for name, cell in cells.items()
+        if name not in unused and (not name.startswith("paper") or any(cell([row]) for row in rows))
+    }
+
+
+def _table(
+    title: str,
+    rows: list[Row],
+    keys: list[str],
+    across: str | None,
+    cells: dict[str, Cell],
+    notes: list[str],
+) -> Table:
+    down = [key for key in keys if key != across]
+    pivot = [across] if across in keys else []
+    columns = list(group(rows, pivot))
+    header = [key.removeprefix("model.options.") for key in down]
+    for column in columns:
+        for index, name in enumerate(cells):
+            header.append((label(pivot, column) or "-") if pivot and index == 0 else name)
+    body = []
+    for values, jobs in group(rows, down).items():
+        parts = group(jobs, pivot)
+        line = ["-" if value is None else str(value) for value in values]
+        for column in columns:
+            line += [cell(parts[column]) if column in parts else "" for cell in cells.values()]
+        body.append(line)
+    return Table(title, header, body, len(down), notes)
+
+
+def _spread(name: str, form: str = ".2e") -> Cell:
+    def cell(jobs: list[Row]) -> str:
+        values = numbers(jobs, name)
+        if len(values) < 2:
+            return f"{values[0]:{form}}" if values else ""
+        return f"{median(values):{form}} [{min(values):{form}}, {max(values):{form}}]"
+
+    return cell
+
+
+def _outcome(name: str) -> Cell:
+    """A quantity, marked with the status of every job that did not finish."""
+
+    def cell(jobs: list[Row]) -> str:
+        text = _spread(name)(jobs)
+        marks = Counter(job["status"] for job in jobs if job["status"] != "finished")
+        if not text:
+            return ", ".join(marks) or "unknown"
+        return text + "".join(f" ({number} {status})" for status, number in marks.items())
+
+    return cell
+
+
+def _size(name: str) -> Cell:
+    def cell(jobs: list[Row]) -> str:
+        sizes = [job[name] for job in jobs if job.get(name) is not None]
+        return count(median(sizes)) if sizes else ""
+
+    return cell
+
+
+def _paper_error(jobs: list[Row]) -> str:
+    if "paper_rel_l2" not in jobs[0]:
+        return ""
+    error = jobs[0]["paper_rel_l2"]
+    return "intractable" if error is None else f"{error:.2e}"
+
+
+def _paper_time(jobs: list[Row]) -> str:
+    seconds = jobs[0].get("paper_seconds_per_step")
+    return "" if seconds is None else f"{seconds:.3g}"

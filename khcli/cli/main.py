@@ -77,7 +77,7 @@ def _dispatch(arguments: list[str]) -> int:
         command, rest = "sweep" if words != rest else command, words
         if any(word.startswith("-") for word in rest):
             command = "flags"
-    elif command not in ("check", "predict", "export") and {"-h", "--help"} & set(rest):
+    elif {"-h", "--help"} & set(rest):
         print(f"usage: khorder {command} {COMMANDS[command][0]}\n")
         print(import_module(f"khcli.cli.{command}").__doc__)
         return 0

@@ -1,8 +1,187 @@
-"""Mistakes that can be named before training."""
+"""Mistakes that can be named before training. Every tolerance is relative: units do not matter."""
 
+import math
+from functools import lru_cache
+
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from khcli.errors import InputError
+from khcli.jets import Points
+from khcli.problems.algebra import CACHE, call, head, rebuild, subexpressions
+from khcli.problems.calculus import derivative
+from khcli.problems.posedness import check_conditions
 from khcli.problems.problem import Problem
+from khcli.problems.program import Field, Program
+from khcli.problems.sampling import seeded
+from khcli.problems.terms import Term
+from khcli.problems.text import located
+
+SAMPLES = 2048
+WRONG, DOUBTFUL = 1e-3, 1e-6  # how far `exact` may miss a term: an error, and a warning
+ROUNDING = 1e-11  # of the terms of a sum: a smaller sum is noise
+POLE = 0.75  # growth like distance^-POLE or faster counts as a pole
 
 
 def check_problem(problem: Problem) -> list[str]:
     """Raise InputError for a mistake, with its file and key, and give the warnings."""
-    return [f"{problem.file}: {warning}" for warning in problem.warnings]
+    source = seeded()
+    inside = problem.domain.sample(SAMPLES, source)
+    samples = [(term, term.sample(SAMPLES, source)) for term in problem.terms]
+    warnings = list(problem.warnings)
+    with located(problem.file):
+        if problem.solution is not None:
+            warnings += _finite_solution(problem, inside, [points for _, points in samples])
+        for term, points in samples:
+            if term.kind != "data":
+                warnings += _finite_term(problem, term, points)
+        warnings += check_conditions(problem)
+        for term, points in samples:
+            if problem.has_exact and term.kind != "data" and not _is_auto(problem, term):
+                warnings += _satisfied(problem, term, points, inside)
+    return [f"{problem.file}: {warning}" for warning in warnings]
+
+
+def _is_auto(problem: Problem, term: Term) -> bool:
+    return term.name in problem.sides and problem.sides[term.name][1] is None
+
+
+def _at(problem: Problem, x: Tensor) -> str:
+    """A point [d] in words. What is zero but for a search's last steps is shown as zero."""
+    x = x * (x.abs() > 1e-8 * (problem.domain.upper - problem.domain.lower))
+    pairs = [f"{name}={value + 0:.5g}" for name, value in zip(problem.variables, x, strict=True)]
+    return ", ".join(pairs if len(pairs) <= 6 else [*pairs[:5], "..."])
+
+
+def _require_finite(problem: Problem, key: str, bad: Tensor, points: Points) -> None:
+    if bad.any():
+        raise InputError(
+            f"{key}: is not finite at {_at(problem, points.x[bad][0])}; look for a division by "
+            "zero, a root or logarithm of a negative number, or an overflow"
+        )
+
+
+def _finite_solution(problem: Problem, inside: Points, samples: list[Points]) -> list[str]:
+    _require_finite(problem, "exact", ~problem.exact(inside.x).isfinite(), inside)
+    for points in samples:  # NaN may stand for a limit here, as with x*log(x) at 0
+        _require_finite(problem, "exact", problem.exact(points.x).isinf(), points)
+    if peak := _singularity(problem, [problem.solution], inside):
+        return _unbounded(problem, "exact", *peak)
+    return []
+
+
+def _finite_term(problem: Problem, term: Term, points: Points) -> list[str]:
+    _require_finite(problem, term.key, ~term.known(points).isfinite().all(0), points)
+    known = term.known.expressions
+    source, coefficients = (known[:1], known[1:]) if term.linear else ([], known)
+    if peak := _singularity(problem, coefficients, points):
+        # On the boundary this is usual, as with u_r/r in polar coordinates.
+        x, order = peak
+        steps = 1e-4 * torch.diag(problem.domain.upper - problem.domain.lower)
+        interior = problem.domain.contains(torch.cat([x + steps, x - steps])).all()
+        return _unbounded(problem, term.key, x, order) if interior else []
+    if peak := _singularity(problem, source, points):
+        # `exact` is known to be finite by now, so its source is no slip of the pen.
+        return _unbounded(problem, term.key, peak[0], 0 if _is_auto(problem, term) else peak[1])
+    return []
+
+
+def _unbounded(problem: Problem, key: str, x: Tensor, order: float) -> list[str]:
+    if order >= POLE:
+        raise InputError(f"{key}: is not finite at {_at(problem, x)}, where it has a pole")
+    return [f"{key}: grows without bound near {_at(problem, x)}; expect less accuracy"]
+
+
+@lru_cache(CACHE)
+def _magnitude(expression: Expr) -> Expr:
+    """The expression if nothing in it cancelled: the scale of its rounding error."""
+    if expression.is_Add or expression.is_Mul:
+        return rebuild(expression, map(_magnitude, expression.args))
+    if expression.is_Pow and expression.exp.is_Number and expression.exp > 0:
+        return rebuild(expression, [_magnitude(expression.base), expression.exp])
+    return call("abs", expression)
+
+
+def _may_blow_up(part: Expr) -> bool:
+    if part.is_Pow:
+        return not (part.exp.is_Number and part.exp > 0)
+    return head(part) in ("log", "tan", "atanh")
+
+
+def _singularity(
+    problem: Problem, expressions: list[Expr], points: Points
+) -> tuple[Tensor, float] | None:
+    """Where the expressions grow without bound, and like which power of 1/distance.
+
+    No random point ever hits a pole, so this climbs from the largest value in shrinking steps.
+    """
+    if not any(map(_may_blow_up, subexpressions(*expressions))):
+        return None
+    domain, source, n = problem.domain, seeded(), 128
+    field = Field([*expressions, *map(_magnitude, expressions)], problem.space)
+
+    def height(candidates: Points) -> Tensor:
+        values, magnitudes = field(candidates).abs().chunk(2)
+        return torch.where(values > ROUNDING * magnitudes, values, 0).amax(0)
+
+    heights = height(points)
+    best, top = points[heights.argmax().expand(n)], float(heights.max())
+    reach = (domain.upper - domain.lower) * (1 if best.normal is None else best.normal == 0)
+    record = []
+    for level in range(3, 37):
+        x = best.x + 2.0**-level * reach * (2 * source(n, len(domain.lower)) - 1)
+        allowed = ((x >= domain.lower) & (x <= domain.upper)).all(1)
+        allowed &= (
+            domain.allows(x[:, domain.spatial]) if best.normal is None else domain.contains(x)
+        )
+        candidates = Points(x, best.normal)
+        heights = torch.where(allowed, height(candidates), 0)
+        if heights.max() > top:
+            best, top = candidates[heights.argmax().expand(n)], float(heights.max())
+        record.append(top)
+    if record[-1] <= 1.1 * record[-12]:
+        return None
+    return best.x[0], math.log2(record[-1] / max(record[-28], 1e-300)) / 27
+
+
+def _satisfied(problem: Problem, term: Term, points: Points, inside: Points) -> list[str]:
+    """Compare the residual of `exact` with the sizes of the derivatives that make it up."""
+    space, formula = problem.space, term.formula
+    unknowns = space.unknowns(formula)
+    derivatives = [space.along(problem.solution, axes) for axes in unknowns.values()]
+    field = Field([*derivatives, *map(_magnitude, derivatives)], space)
+    (jet, magnitudes), usual = field(points).chunk(2), field(inside).chunk(2)[0]
+    slopes = [derivative(formula, symbol) for symbol in unknowns]
+    program = Program(
+        [formula, _magnitude(formula), *slopes], (*unknowns, *space.coordinates, *space.normals)
+    )
+    normal = torch.zeros_like(points.x) if points.normal is None else points.normal
+    result = program(torch.cat([jet, points.x.T, normal.T]))
+    residual, weights = result[0], result[2:].abs()
+
+    # u counts by its variation: 293 K with a rise of 1 K is not right to 1e-3 if it is 0.2 K off.
+    is_value = torch.tensor([[not axes] for axes in unknowns.values()])
+    offset = usual.nanmean(1, keepdim=True) * is_value
+    sizes = (jet - offset).abs() + (usual - offset).abs().nanmean(1, keepdim=True)
+    size = (weights * sizes).sum(0)
+    noise = ROUNDING * (result[1] + (weights * magnitudes).sum(0))
+    if term.paired:
+        residual, size, noise = (each.view(-1, 2).sum(1) for each in (residual, size, noise))
+    misfit = ((residual.abs() - noise).clamp(min=0) / size).nan_to_num(0)
+    if term.kind == "equation" and not residual.isfinite().any():
+        raise InputError("equation: is not finite when `exact` is put for u")
+    worst = int(misfit.argmax())
+    if misfit[worst] <= DOUBTFUL:
+        return []
+    where = _at(problem, points.x[worst * (1 + term.paired)])
+    if term.paired:
+        what = f"is not periodic: {term.name.split()[1] if term.needs.first else 'u'} differs by"
+        text = f"exact: {what} {abs(residual[worst]):.3g} between {where} and the opposite face"
+    else:
+        number = term.name.removeprefix(term.key.removeprefix("conditions."))
+        what = "the equation" if term.kind == "equation" else f"condition{number} in {term.key}"
+        text = f"exact: does not satisfy {what}: left - right is {residual[worst]:.3g} at {where}"
+    if misfit[worst] > WRONG:
+        raise InputError(f"{text}; correct one of them, or remove `exact`")
+    return [f"{text}; that is only {misfit[worst]:.0e} of its size, but it limits the error"]

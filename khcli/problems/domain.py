@@ -97,12 +97,13 @@ class Domain:
         return Points(self.lift(y, numbers)), self.allows(y)
 
     def _hollowed(self) -> Solid | None:
+        """The shape; a ball is told of a concentric hole, to draw from a thin shell directly."""
         shape = self.shape
-        for hole in self.holes.values():
-            if isinstance(shape, Ball) and isinstance(hole, Ball):
-                if (
-                    torch.equal(hole.center, shape.center)
-                    and shape.core < hole.radius < shape.radius
-                ):
-                    shape = replace(shape, core=hole.radius)
-        return shape
+        if not isinstance(shape, Ball):
+            return shape
+        cores = [
+            hole.radius
+            for hole in self.holes.values()
+            if isinstance(hole, Ball) and torch.equal(hole.center, shape.center)
+        ]
+        return replace(shape, core=max((r for r in cores if r < shape.radius), default=0.0))

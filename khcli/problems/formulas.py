@@ -124,9 +124,9 @@ class Scope:
             expression = _operate(node, [self.build(child, local) for child in node.children])
         if facts(expression).depth > limits.DEPTH:
             raise InputError(f"expands to a nesting deeper than the limit of {limits.DEPTH}")
-        if expression.is_Pow and expression.exp.is_Number:
-            if abs(float(expression.exp)) > limits.EXPONENT:
-                raise InputError(f"has an exponent beyond the limit of {limits.EXPONENT:,}")
+        exponent = expression.exp if expression.is_Pow else ONE
+        if exponent.is_Number and abs(float(exponent)) > limits.EXPONENT:
+            raise InputError(f"has an exponent beyond the limit of {limits.EXPONENT:,}")
         return expression
 
     def _define(self, key: str, body: Node) -> None:

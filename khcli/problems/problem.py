@@ -205,9 +205,8 @@ class Problem:
             *["shape"] * (domain.shape is not None),
         ]
         if name in known:
-            raise InputError(
-                f"this part is empty: none of it borders the domain; {suggest('', [*parts, 'rest'])}"
-            )
+            others = suggest("", [*parts, "rest"])
+            raise InputError(f"this part is empty: none of it borders the domain; {others}")
         raise InputError(f"unknown part {quote(name)}; {suggest(name, [*known, 'rest'])}")
 
     def _add_periodic(self, axis: int) -> None:
@@ -219,9 +218,9 @@ class Problem:
         ):
             raise InputError(f"the domain must meet {faces[0]} and {faces[1]} in the same set")
         matched = {f"periodic {name}": space.jet()}
-        if self.terms and self.terms[0].kind == "equation":
-            if (axis, axis) in space.unknowns(self.terms[0].formula).values():
-                matched[f"periodic u_{name}"] = space.jet(axis)
+        equations = (term.formula for term in self.terms if term.kind == "equation")
+        if any((axis, axis) in space.unknowns(formula).values() for formula in equations):
+            matched[f"periodic u_{name}"] = space.jet(axis)
         share = regions[0].share + regions[1].share
         for label, quantity in matched.items():
             signed = multiply(space.normals[axis], quantity)

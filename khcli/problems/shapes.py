@@ -51,7 +51,7 @@ class Box:
 @dataclass(frozen=True)
 class Ball:
     """For drawing points only, `halves` [s] is ±1 along the axes on which one half is wanted, and
-    `core` is the radius of a concentric hole: rejection would find little of an orthant or shell."""
+    `core` is the radius of a concentric hole: rejection finds little of an orthant or shell."""
 
     center: Tensor
     radius: float

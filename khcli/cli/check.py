@@ -1,0 +1,39 @@
+"""Reads a problem, prints it as understood, draws its domain, and names what is wrong.
+
+  problem=NAME|FILE   with any problem.KEY=VALUE, as for train
+  out=FILE.png        the picture, or a folder for it; by default outputs/NAME_domain.png
+
+The exit status is 2 if the problem has a mistake.
+"""
+
+from pathlib import Path
+
+from khcli.cli.config import compose, slug
+from khcli.cli.display import complain, say
+
+
+def main(arguments: list[str]) -> int:
+    config = compose([word if "=" in word else f"problem={word}" for word in arguments])
+
+    from khcli.problems.checks import check_problem
+    from khcli.problems.describe import describe
+    from khcli.problems.problem import build_problem
+    from khcli.reports.domain import draw_domain
+
+    problem = build_problem(config["problem"])
+    for label, text in describe(problem):
+        say(f"{label:<9}  {text}")
+    picture = Path(config["out"] or "outputs").expanduser()
+    if picture.suffix.lower() != ".png":
+        picture /= f"{slug(problem.name)}_domain.png"
+    try:  # before the checks, since the picture helps to find a mistake
+        picture.parent.mkdir(parents=True, exist_ok=True)
+        draw_domain(problem, picture)
+        say(f"{'picture':<9}  {picture}")
+    except OSError as error:
+        complain(f"warning: cannot write {picture}: {error.strerror}")
+    warnings = check_problem(problem)
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
+    say("No mistakes found.")
+    return 0

@@ -1,0 +1,66 @@
+"""Writes the solution in the form that the suffix of out=FILE names.
+
+  .pt2          a torch.export program, [N, d] -> [N]; torch.export.load(FILE).module() runs it
+  .npz, .vtk    u on a grid, NaN outside the domain; above three variables, on a slice
+
+For a grid:
+  grid=N        points along each axis
+  axes=x,z      the one to three variables that it runs along
+  t=0.5         holds a variable at a value (by default mid-range, and time at its end)
+"""
+
+import math
+
+from khcli.cli.display import complain, say
+from khcli.cli.files import folder_and_options, replacing, require_run, required_path
+from khcli.errors import InputError, suggest
+
+USAGE = "khorder export DIR out=FILE"
+SUFFIXES = (".pt2", ".npz", ".vtk")
+
+
+def main(arguments: list[str]) -> int:
+    folder, options = folder_and_options(arguments, USAGE)
+    out = required_path(options, "out", USAGE)
+    suffix = out.suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"out={out}: the name must end in one of {', '.join(SUFFIXES)}")
+    if suffix == ".pt2" and options:
+        raise InputError(f"a .pt2 file takes no key but out, and '{next(iter(options))}' is given")
+    size = options.pop("grid", None)
+    if size is not None and not (size.isdecimal() and len(size) < 10 and int(size) >= 2):
+        raise InputError(f"grid must be a whole number of points, at least 2, not '{size}'")
+    axes = [name.strip() for name in options.pop("axes", "").strip("[]").split(",") if name]
+    require_run(folder)
+
+    from khcli import export
+    from khcli.run import load, load_problem
+
+    solution, problem = load(folder), load_problem(folder)
+    if suffix == ".pt2":
+        with replacing(out, folder) as file:
+            export.write_program(file, solution)
+        say(f"Wrote u({', '.join(problem.variables)}) to {out}")
+        return 0
+    for key in options:
+        if key not in problem.variables:
+            known = ("out", "grid", "axes", *problem.variables)
+            raise InputError(f"unknown key '{key}'; {suggest(key, known)}")
+    fixed = {key: _number(key, text) for key, text in options.items()}
+    with replacing(out, folder) as file:
+        grid = export.make_grid(problem, solution, axes, fixed, int(size) if size else None)
+        (export.write_npz if suffix == ".npz" else export.write_vtk)(file, grid)
+    u = grid.fields["u"]
+    if all(map(math.isnan, u.flat)):
+        complain("warning: the whole grid lies outside the domain; hold its variables elsewhere")
+    where = f" at {grid.slice_text}" if grid.fixed else ""
+    points = " x ".join(map(str, u.shape))
+    say(f"Wrote u({', '.join(grid.ticks)}){where} on {points} points to {out}")
+    return 0
+
+
+def _number(key: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{key} must be a number, not '{text}'") from None

@@ -1,0 +1,73 @@
+"""What predict and export share: their words, and a file that is written whole or not at all."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from khcli.cli.display import complain
+from khcli.errors import InputError
+from khcli.folder import CHECKPOINT, CONFIG, RESULT, read_result
+
+_RUN_FILES = (
+    *(RESULT, CONFIG, CHECKPOINT, "history.csv", "spectrum.csv", "solution.npz", "table.md"),
+    *("problem_data.npy", "problem_reference.npy", "results.csv"),
+)
+
+
+def folder_and_options(arguments: list[str], usage: str) -> tuple[Path, dict[str, str]]:
+    """The one run folder among the words, and the others as key -> value."""
+    # A sweep's job folders have '=' in their names.
+    folders = [word for word in arguments if "=" not in word or os.path.isdir(word)]
+    options = dict(word.split("=", 1) for word in arguments if word not in folders)
+    if len(folders) != 1:
+        raise InputError(f"expected one run folder and key=value words: {usage}")
+    for key, value in options.items():
+        if not value:
+            raise InputError(f"{key} has no value")
+    return Path(folders[0]).expanduser(), options
+
+
+def required_path(options: dict[str, str], key: str, usage: str) -> Path:
+    if key not in options:
+        raise InputError(f"{key}=FILE is missing: {usage}")
+    return Path(os.path.expanduser(options.pop(key)))
+
+
+def require_run(folder: Path) -> None:
+    """Refuse a folder with no model in it, and warn of one that did not finish."""
+    if not os.path.isfile(folder / CHECKPOINT):
+        inner = sorted(folder.glob(f"*/{CHECKPOINT}"))
+        hint = f"; choose one run in it, such as {inner[0].parent}" if inner else ""
+        raise InputError(f"{folder} is no run folder: it has no {CHECKPOINT}{hint}")
+    result = read_result(folder)
+    if result and result["status"] != "finished":
+        complain(f"warning: the run's status is {result['status']}; this is its last checkpoint")
+
+
+@contextmanager
+def replacing(out: Path, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[IO[bytes]]:
+    """A file that becomes `out` once it is whole. Neither an input nor the run is overwritten."""
+    if os.path.exists(out):
+        if not out.is_file():
+            raise InputError(f"out={out} is not a file; give the name of the file to write")
+        for path in (*inputs, *(folder / name for name in _RUN_FILES)):
+            if os.path.exists(path) and out.samefile(path):
+                raise InputError(f"out={out} would overwrite {path}; choose another name")
+    target = Path(os.path.realpath(out))
+    draft = target.with_name(f".khorder-{os.getpid()}.draft")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file = draft.open("wb")
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()

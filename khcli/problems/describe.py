@@ -1,0 +1,116 @@
+"""A problem in words, as it was understood: definitions expanded and constants worked out."""
+
+from collections.abc import Iterator
+
+from sympy import Expr
+from torch import Tensor
+
+from khcli.problems.algebra import factors, head, scaled
+from khcli.problems.problem import Problem
+from khcli.problems.shapes import Ball, Box, Solid
+
+LENGTH = 160  # characters of a formula
+_RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}
+
+
+def describe(problem: Problem) -> list[tuple[str, str]]:
+    """Rows of (label, text)."""
+    domain = problem.domain
+    ranges: dict[tuple[float, float], list[str]] = {}
+    for name, *ends in zip(problem.variables, domain.lower, domain.upper, strict=True):
+        ranges.setdefault((float(ends[0]), float(ends[1])), []).append(name)
+    spans = [f"{_few(names)} in [{a:.10g}, {b:.10g}]" for (a, b), names in ranges.items()]
+    rows = [("problem", problem.name), ("variables", "; ".join(spans))]
+    if domain.shape is not None:
+        rows.append(("shape", _solid(domain.shape)))
+    rows += [("hole", f"{name}: {_solid(hole)}") for name, hole in domain.holes.items()]
+    for term in problem.terms:
+        if term.name in problem.sides:
+            left, right = problem.sides[term.name]
+            derived = right is None
+            right = problem.space.apply(left, problem.solution) if derived else right
+            text = f"{formula(left)} = {formula(right)}{'  (auto)' * derived}"
+            parts = [part for part, terms in problem.conditions.items() if term in terms]
+            kind = "equation" if term.kind == "equation" else "condition"
+            text = f"{_few(parts)}: {text}" if parts else text
+            rows.append((kind, text + ("" if term.linear else "  (nonlinear)")))
+    if matched := [term.name.split()[1] for term in problem.terms if term.paired]:
+        variables = [problem.variables[axis] for axis in problem.periodic]
+        slopes = [name for name in matched if name not in variables]
+        rows.append(("periodic", f"in {_few(variables)}, matching {_few(['u', *slopes])}"))
+    if problem.data is not None:
+        held = len(problem.held_out or ())
+        rows.append(("data", f"{len(problem.data) - held:,} points to fit, {held:,} held out"))
+    if problem.solution is not None:
+        rows.append(("exact", formula(problem.solution)))
+    if problem.reference is not None:
+        rows.append(("reference", f"{len(problem.reference):,} points"))
+    if problem.settings:
+        rows.append(("settings", ", ".join(f"{k}={v}" for k, v in problem.settings.items())))
+    return rows
+
+
+def formula(expression: Expr, length: int = LENGTH) -> str:
+    """In the grammar of problem files, cut short after about `length` characters."""
+    text = ""
+    for piece in _pieces(expression):
+        if len(text) > length:
+            return text + " ..."
+        text += piece
+    return text
+
+
+def _pieces(expression: Expr) -> Iterator[str]:
+    """Lazily, since an expanded formula can have millions of characters."""
+    name, arguments = head(expression), expression.args
+    if not arguments:
+        yield f"{float(expression):.8g}" if expression.is_Number else _symbol(expression.name)
+    elif name == "Add":
+        yield from _pieces(arguments[0])
+        for constant, rest in map(factors, arguments[1:]):
+            yield " - " if constant < 0 else " + "
+            term = scaled(abs(constant), rest)
+            yield from _bracketed(term) if term.is_Add else _pieces(term)
+    elif name == "Mul":
+        constant, rest = factors(expression)
+        yield {1.0: "", -1.0: "-"}.get(constant, f"{constant:.8g}*")
+        for k, factor in enumerate(rest):
+            yield "*" * (k > 0)
+            yield from _bracketed(factor) if factor.is_Add else _pieces(factor)
+    elif name == "Pow":
+        for k, side in enumerate(arguments):
+            yield "^" * k
+            plain = side.is_Symbol or side.is_Function or (side.is_Number and (k or side > 0))
+            yield from _pieces(side) if plain else _bracketed(side)
+    else:
+        yield "(" if name in _RELATIONS else f"{name}("
+        for k, argument in enumerate(arguments):
+            yield (f" {_RELATIONS[name]} " if name in _RELATIONS else ", ") * (k > 0)
+            yield from _pieces(argument)
+        yield ")"
+
+
+def _bracketed(expression: Expr) -> Iterator[str]:
+    yield "("
+    yield from _pieces(expression)
+    yield ")"
+
+
+def _symbol(name: str) -> str:
+    return name.replace(",", "").replace("[", "_").replace("]", "")
+
+
+def _few(words: list[str]) -> str:
+    return ", ".join(words if len(words) <= 6 else [*words[:2], "...", words[-1]])
+
+
+def _vector(values: Tensor) -> str:
+    return f"[{_few([f'{value:.10g}' for value in values.tolist()])}]"
+
+
+def _solid(solid: Solid) -> str:
+    if isinstance(solid, Ball):
+        return f"a ball of radius {solid.radius:.10g} about {_vector(solid.center)}"
+    if isinstance(solid, Box):
+        return f"a box from {_vector(solid.lower)} to {_vector(solid.upper)}"
+    return f"a polygon of {len(solid.vertices)} vertices and area {solid.area:.6g}"

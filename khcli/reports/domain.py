@@ -1,0 +1,93 @@
+"""A picture of a problem's domain, with the parts of its boundary and their normals."""
+
+from itertools import combinations, cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from khcli.problems.problem import Problem
+from khcli.problems.sampling import seeded
+from khcli.reports.style import COLOURS, panels, plain, shared_legend
+
+ARROWS = 60  # on the whole boundary
+LABELS = 14  # in the legend
+
+
+def draw_domain(problem: Problem, path: Path) -> None:
+    """Above two variables: projections on the planes of three of them, time among them."""
+    time = [] if problem.time is None else [problem.time]
+    shown = problem.domain.spatial[: 3 - len(time)] + time
+    planes = list(combinations(shown, 2)) or [(shown[0],)]
+    with panels(path, len(planes), width=3.8) as all_axes:
+        for axes, plane in zip(all_axes, planes, strict=True):
+            _draw_plane(axes, problem, plane)
+        shared_legend(all_axes)
+        note = ", projected" if len(problem.variables) > 2 else ""
+        all_axes[0].figure.suptitle(f"{plain(problem.name)}{note}", fontsize=10)
+
+
+def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
+    domain, boundary, source = problem.domain, problem.boundary, seeded()
+
+    def flat(vectors: Any) -> np.ndarray:
+        """[N, d] -> [N, 2]; a single variable lies along the horizontal."""
+        return np.pad(vectors.numpy()[:, plane], ((0, 0), (0, 2 - len(plane))))
+
+    inside = flat(domain.sample(40_000, source).x)
+    axes.plot(*inside.T, ".", color="0.9", markersize=3, markeredgewidth=0, zorder=0)
+    extent = np.ptp(inside, axis=0)
+    to_scale = len(plane) == 2 and problem.time not in plane and extent.max() < 6 * extent.min()
+    if to_scale:
+        axes.set_aspect("equal")
+    else:
+        axes.set_box_aspect(0.75 if len(plane) == 2 else 0.3)
+
+    colours: dict[str, str] = {}
+    palette = cycle(COLOURS[:6])
+    for name, part in boundary.parts.items():
+        label = _label(problem, name)
+        if label not in colours:
+            colours[label] = next(palette) if problem.conditions[name] else "0.45"
+        if part.axis is not None and part.axis not in plane:
+            continue  # it would cover the whole plane
+        points = boundary.region([name]).sample(3000, source)
+        x, normal = flat(points.x), flat(points.normal)
+        lengths = np.hypot(*normal.T)
+        outline = lengths >= min(0.95, np.quantile(lengths, 0.9))
+        x, normal = x[outline], normal[outline]
+        listed = list(colours).index(label) < LABELS
+        axes.plot(*x.T, ".", color=colours[label], markersize=6 if len(plane) == 1 else 1.5)
+        axes.plot([], [], color=colours[label], label=plain(label) if listed else None)
+        # A normal is a gradient: it stays perpendicular on stretched axes if it scales inversely.
+        normal = normal if to_scale else normal * extent / [1, 0.75]
+        normal /= np.hypot(*normal.T)[:, None].clip(1e-300)
+        chosen = _spread(x / extent.clip(1e-300), max(4, round(ARROWS * boundary.shares[name])))
+        style = {"scale": 8, "scale_units": "inches", "units": "inches", "width": 0.008}
+        axes.quiver(*x[chosen].T, *normal[chosen].T, color=colours[label], zorder=3, **style)
+    for key, marker in (("reference", "+"), ("data", "x")):
+        if (known := getattr(problem, key)) is not None:
+            x = flat(known.x[:: 1 + len(known) // 1500])
+            axes.plot(*x.T, marker, color="0.3", markersize=2, markeredgewidth=0.3, label=key)
+    axes.margins(0.12)
+    axes.set_xlabel(plain(problem.variables[plane[0]]))
+    if len(plane) == 2:
+        axes.set_ylabel(plain(problem.variables[plane[1]]))
+    else:
+        axes.set_yticks([])
+
+
+def _label(problem: Problem, part: str) -> str:
+    terms = problem.conditions[part]
+    if not terms:
+        return f"{part} (free)"
+    return terms[0].name if terms[0].paired or terms[0].name == "rest" else part
+
+
+def _spread(x: np.ndarray, count: int) -> list[int]:
+    """Rows of x [N, 2] that are far apart: each is the farthest from those before it."""
+    chosen, distance = [0], np.hypot(*(x - x[0]).T)
+    while len(chosen) < count and distance.max() > 0.03:
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, np.hypot(*(x - x[chosen[-1]]).T))
+    return chosen

@@ -53,7 +53,7 @@ def write_table(
     chunks: Iterable[Chunk],
     derivatives: bool,
 ) -> tuple[int, int]:
-    """A CSV of the input columns and the solution. Gives the number of rows, and of those outside."""
+    """A CSV of the input columns and the solution. Counts all rows, and those outside."""
     added = ["u", *(f"u_{name}" for name in problem.variables if derivatives)]
     added += ["residual"] * (derivatives and problem.terms[0].kind == "equation")
     rows = outside = 0

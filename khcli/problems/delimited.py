@@ -18,6 +18,7 @@ from khcli.problems.text import located, open_text, quote
 Line = tuple[int, str]  # its number in the file, and its text
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
+_GAP = "  "  # between the names of a header that have single spaces in them
 _COMMENTS = ("#", "%")
 _PREAMBLE = 1000  # lines that may come before the first point
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
@@ -78,6 +79,11 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip().translate(_SPELLINGS)))
 
 
+def _is_value(cell: str) -> bool:
+    """A number, or what programs write in place of one."""
+    return _is_number(cell) or cell.strip(" +-#").lower() in ("nan", "inf", "na", "n/a", "null")
+
+
 def _uncommented(line: str) -> str:
     return re.sub(r"\s[#%].*", "", line) if "#" in line or "%" in line else line
 
@@ -88,86 +94,81 @@ def _layout(head: list[Line], variables: Sequence[str], values: bool) -> _Layout
     It may be a comment, as COMSOL and numpy.savetxt write it. Without one, the columns are the
     variables in order.
     """
-    header: tuple[int, list[tuple[str, list[str]]]] | None = None
+    position, headers = 0, dict[str, list[str]]()
+    rows: dict[str, list[str]] = {}  # the first row of numbers, under each delimiter that gives one
     for k, (_, line) in enumerate(head):
-        text = line.lstrip(" #%") if _is_comment(line) else line
-        readings = []
-        for delimiter in _DELIMITERS:
-            cells = [cell.strip() for cell in _split(text, delimiter)]
-            if len(match(cells, variables)) == len(variables):
-                readings.append((delimiter, cells))
-        if readings:
-            header = k, readings
-        elif not _is_comment(line):
-            if header and (layout := _below(header, k, head, variables, values)):
-                return layout
-            rows = [(each, _split(_uncommented(line), each)) for each in _DELIMITERS]
-            rows = [(each, row) for each, row in rows if all(map(_is_number, row))]
-            if rows and (len(rows[0][1]) >= len(variables) + values or k + 1 == len(head)):
-                return _unnamed(head, k, rows, variables, values)
-    if header:
-        return _Layout(
-            header[1][0][0], find_columns(header[1][0][1], variables, values), header[0] + 1
-        )
-    wanted = quote(", ".join([*variables, *["u"] * values]))
-    raise InputError(f"has no rows of {len(variables) + values} numbers, nor a header {wanted}")
-
-
-def _below(
-    header: tuple[int, list[tuple[str, list[str]]]],
-    k: int,
-    head: list[Line],
-    variables: Sequence[str],
-    values: bool,
-) -> _Layout | None:
-    """The layout, if line k is a row of points under this header, and not one of units."""
-    position, readings = header
-    line, commented = _uncommented(head[k][1]), _is_comment(head[position][1])
-    options = []
-    for own, names in readings:
-        for delimiter in (own, *_DELIMITERS) if commented else (own,):
-            row = _split(line, delimiter)
+        widths = {len(names) for names in headers.values()}
+        for delimiter in () if _is_comment(line) else _DELIMITERS:
+            row = _split(_uncommented(line), delimiter)
             numbers = sum(map(_is_number, row))
-            if numbers and (len(row) == len(names) or not commented):
-                options.append((len(row) == len(names), numbers, delimiter, names))
-    if not options:
-        return None
-    _, _, delimiter, names = max(options, key=lambda option: option[:2])
-    # Only a single line without numbers, straight under the header, passes for units.
-    skipped = [j for j in range(position + 1, k) if not _is_comment(head[j][1])]
-    start = skipped[1] if len(skipped) > 1 else k
-    return _Layout(delimiter, find_columns(names, variables, values), start)
+            if numbers >= len(variables) + values and len(row) in (numbers, *widths):
+                rows[delimiter] = row
+        if rows:
+            break
+        if named := _headers(line, variables):
+            position, headers = k, named
+    if not headers:
+        return _unnamed(head, k, rows, variables, values)
+
+    pairs = [(each, headers[each]) for each in rows if each in headers]
+    pairs += [(each, names) for each in rows for names in headers.values()]
+    fitting = [(each, names) for each, names in pairs if len(names) == len(rows[each])]
+    delimiter, names = (fitting or list(headers.items()))[0]
+    if rows and not fitting and (delimiter.isspace() or _is_comment(head[position][1])):
+        order = [columns[0] for columns in map(match(names, variables).__getitem__, variables)]
+        if order == sorted(order):  # a title that happens to mention the variables
+            return _unnamed(head, k, rows, variables, values)
+    below = [j for j in range(position + 1, len(head)) if not _is_comment(head[j][1])]
+    if below and not any(map(_is_value, _split(head[below[0]][1], delimiter))):
+        position = below[0]  # a line of units, or a rule
+    return _Layout(
+        delimiter.replace(_GAP, " "), find_columns(names, variables, values), position + 1
+    )
+
+
+def _headers(line: str, variables: Sequence[str]) -> dict[str, list[str]]:
+    """The line's cells, under each delimiter that makes it name every variable."""
+    text = line.lstrip(" #%") if _is_comment(line) else line
+    readings = {each: [cell.strip() for cell in _split(text, each)] for each in _DELIMITERS}
+    readings[_GAP] = re.split(r"\s{2,}", text.strip())
+    return {
+        each: names
+        for each, names in readings.items()
+        if len(match(names, variables)) == len(variables)
+    }
 
 
 def _unnamed(
-    head: list[Line],
-    k: int,
-    rows: list[tuple[str, list[str]]],
-    variables: Sequence[str],
-    values: bool,
+    head: list[Line], k: int, rows: dict[str, list[str]], variables: Sequence[str], values: bool
 ) -> _Layout:
-    """The layout when line k is the first with numbers alone, and no header names the variables."""
-    fitting = [(each, row) for each, row in rows if plain_columns(len(row), variables, values)]
-    delimiter, row = (fitting or rows)[0]
-    if k and not _is_comment(head[k - 1][1]):
-        above = [cell.strip() for cell in _split(head[k - 1][1], delimiter)]
-        if any(map(_is_number, above)) and len(above) <= len(row) and delimiter != " ":
-            k -= 1  # a first row with a bad cell, which the reader will name
-        elif len(above) == len(row):
-            if any(map(_is_number, above)):
-                k -= 1
-            else:
-                find_columns(above, variables, values)  # a header with other names: say which
-    if len({len(row) for _, row in fitting}) > 1:
+    """The layout when no header names the variables, and line k is the first row of numbers."""
+    wanted = quote(", ".join([*variables, *["u"] * values]))
+    if not rows:
+        raise InputError(f"has no header {wanted}, and no row of {len(variables) + values} numbers")
+    fitting = [each for each, row in rows.items() if plain_columns(len(row), variables, values)]
+    delimiter = (fitting or list(rows))[0]
+    width, start = len(rows[delimiter]), k
+    for j in (j for j in reversed(range(k)) if not _is_comment(head[j][1])):
+        above = [cell.strip() for cell in _split(head[j][1], delimiter)]
+        if len(above) == width and not any(map(_is_value, above)):
+            find_columns(above, variables, values)  # a header with other names: say which
+        values_above = sum(map(_is_value, above))
+        if (
+            not values_above
+            or len(above) > width
+            or (delimiter == " " and 2 * values_above <= len(above))
+        ):
+            break
+        start = j  # a row with a bad cell, which the reader will name
+    if len({len(rows[each]) for each in fitting}) > 1:
         raise InputError(
             f"row {head[k][0]}: {quote(head[k][1])} may have a decimal comma or two columns; "
             f"add a header line, such as '{variables[0]}'"
         )
-    columns = plain_columns(len(row), variables, values)
+    columns = plain_columns(width, variables, values)
     if columns is None:
-        wanted = quote(", ".join([*variables, *["u"] * values]))
-        raise InputError(f"row {head[k][0]} has {len(row)} columns; expected {wanted}, or a header")
-    return _Layout(delimiter, columns, k)
+        raise InputError(f"row {head[k][0]} has {width} columns; expected {wanted}, or a header")
+    return _Layout(delimiter, columns, start)
 
 
 class _Rows:

@@ -18,7 +18,7 @@ def draw_domain(problem: Problem, path: Path) -> None:
     """Above two variables: projections on the planes of three of them, time among them."""
     time = [] if problem.time is None else [problem.time]
     shown = problem.domain.spatial[: 3 - len(time)] + time
-    planes = list(combinations(shown, 2)) or [(shown[0],)]
+    planes = list(combinations(shown, min(2, len(shown))))
     with panels(path, len(planes), width=3.8) as all_axes:
         for axes, plane in zip(all_axes, planes, strict=True):
             _draw_plane(axes, problem, plane)
@@ -34,12 +34,12 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
         """[N, d] -> [N, 2]; a single variable lies along the horizontal."""
         return np.pad(vectors.numpy()[:, plane], ((0, 0), (0, 2 - len(plane))))
 
-    inside = flat(domain.sample(40_000, source).x)
+    inside = flat(domain.sample(100_000, source).x)
     axes.plot(*inside.T, ".", color="0.9", markersize=3, markeredgewidth=0, zorder=0)
     extent = np.ptp(inside, axis=0)
     to_scale = len(plane) == 2 and problem.time not in plane and extent.max() < 6 * extent.min()
     if to_scale:
-        axes.set_aspect("equal")
+        axes.set_aspect("equal", adjustable="datalim")
     else:
         axes.set_box_aspect(0.75 if len(plane) == 2 else 0.3)
 

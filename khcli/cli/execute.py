@@ -75,7 +75,7 @@ def _wait_for(folders: list[Path], signals: list[int]) -> None:
 
 
 def _is_busy(folder: Path) -> bool:
-    if status(folder) != "interrupted":  # which is what a running job's result.json says
+    if status(folder) not in ("interrupted", "failed"):  # what a running job's result.json says
         return False
     with suppress(InputError), locked(folder):
         return False

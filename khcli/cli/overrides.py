@@ -40,7 +40,10 @@ def parse(words: Iterable[str]) -> list[Setting]:
 
 def expand(words: Iterable[str]) -> tuple[list[str], list[list[Setting]]]:
     """The swept keys, and the settings of every combination. A repeated key keeps its last word."""
-    axes = {axis[0].key: axis for axis in map(choices, words)}
+    axes: dict[str, list[Setting]] = {}
+    for axis in map(choices, words):
+        axes.pop(axis[0].key, None)
+        axes[axis[0].key] = axis
     jobs = list(itertools.islice(itertools.product(*axes.values()), MAX_JOBS + 1))
     if len(jobs) > MAX_JOBS:
         raise InputError(f"the sweep has more than {MAX_JOBS:,} jobs")

@@ -21,11 +21,9 @@ import yaml
 
 from khcli.cli import catalog
 from khcli.cli.config import build, slug
-from khcli.cli.display import say
 from khcli.cli.launch import Launcher, split_launcher
 from khcli.cli.overrides import choices, expand, parse
-from khcli.cli.sweep import MACHINE, check_jobs, clear, finish, make_jobs, unfinished
-from khcli.cli.worker import mark, status
+from khcli.cli.sweep import MACHINE, check_jobs, finish, lay_out, make_jobs
 from khcli.errors import InputError
 from khcli.folder import locked, write_atomic
 from khcli.reports.manifest import (
@@ -38,8 +36,8 @@ from khcli.reports.manifest import (
     holds_run,
     read_sweeps,
 )
-from khcli.reports.tables import duration
 
+ADVICE = "choose another out, or replace it with overwrite=true"
 PAPER_NOTE = "The paper's figures are those that Zhang et al. print; the others are measured."
 
 
@@ -55,28 +53,22 @@ def main(arguments: list[str]) -> int:
     if type(own.get("estimate", False)) is not bool:
         raise InputError(f"estimate must be true or false, not {own['estimate']}")
     common = build(parse(given.pop(key) for key in ("recipe", "out", "overwrite") if key in given))
-    recipe, extra = common["recipe"], list(given.values())
-    name = slug("_".join(["reproduce", recipe, *sorted(extra)]).replace("=", ""))
+    recipe, extra = common["recipe"], sorted(given.values())
+    name = slug("_".join(["reproduce", recipe, *extra]).replace("=", ""))
     root = Path(os.path.expanduser(common["out"] or f"outputs/{name}"))
     sweeps = [plan(name, root, recipe, extra, own.get("cells")) for name in names]
     launcher = Launcher(launcher_words)
     if holds_run(root) or (root / SWEEP).is_file():
         raise InputError(f"{root} holds a run or a sweep; choose another out")
     share(sweeps, read_sweeps(root), common["overwrite"])
-    intractable = check_jobs(sweeps)
-    _print_estimate(sweeps, set(intractable), launcher.jobs, common["overwrite"])
+    intractable = check_jobs(sweeps, launcher, anew=common["overwrite"])
     if own.get("estimate"):
         return 0
     with locked(root):
         write_atomic(root / REPRODUCTION, json.dumps({"format": FORMAT}))
         for sweep in sweeps:
-            if common["overwrite"]:
-                clear(sweep)
             sweep.launcher = launcher_words
-            sweep.save()
-        for folder, (job, error) in intractable.items():
-            if status(folder) == "pending":
-                mark(folder, job.config, error)
+        lay_out(sweeps, intractable, common["overwrite"])
         return finish(root, sweeps, launcher)
 
 
@@ -130,7 +122,10 @@ def share(sweeps: list[Sweep], earlier: list[Sweep], overwrite: bool) -> None:
     kept = [sweep for sweep in earlier if sweep.path not in replaced]
     made = {sweep.folder(job): job for sweep in earlier for job in sweep.jobs}
     homes = {_identity(job): sweep.folder(job) for sweep in kept for job in sweep.jobs}
+    titles = {sweep.path: sweep.title for sweep in kept}
     for sweep in sweeps:
+        if titles.get(sweep.path, sweep.title) != sweep.title:
+            raise InputError(f"{sweep.path} holds '{titles[sweep.path]}'; {ADVICE}")
         for job in sweep.jobs:
             folder = sweep.folder(job)
             if folder in made and not overwrite and holds_run(folder):
@@ -138,29 +133,10 @@ def share(sweeps: list[Sweep], earlier: list[Sweep], overwrite: bool) -> None:
                 # Only the keys that both have: a newer release may have added some.
                 for key in before.keys() & job.config.keys() - {*MACHINE, "threads"}:
                     if before[key] != job.config[key]:
-                        raise InputError(
-                            f"{folder} was run with another {key}; "
-                            "choose another out, or replace it with overwrite=true"
-                        )
+                        raise InputError(f"{folder} was run with another {key}; {ADVICE}")
                 homes[_identity(job)] = folder
             job.folder = os.path.relpath(homes.setdefault(_identity(job), folder), sweep.path)
 
 
 def _identity(job: Job) -> str:
     return json.dumps({**job.config, **dict.fromkeys((*MACHINE, "threads"))}, sort_keys=True)
-
-
-def _print_estimate(sweeps: list[Sweep], intractable: set[Path], jobs: int, anew: bool) -> None:
-    from khcli.run import estimate_seconds
-
-    folders = {sweep.folder(job): job.config for sweep in sweeps for job in sweep.jobs}
-    waiting = folders if anew else unfinished(sweeps)
-    configs = [config for folder, config in waiting.items() if folder not in intractable]
-    cells = sum(len(sweep.jobs) for sweep in sweeps)
-    say(
-        f"{cells} cells in {len(sweeps)} table{'s' * (len(sweeps) > 1)}: {len(configs)} to train, "
-        f"{len(folders) - len(configs) - len(intractable)} done, {len(intractable)} intractable, "
-        f"{cells - len(folders)} shared."
-    )
-    seconds = sum(map(estimate_seconds, configs))
-    say(f"Estimated time: {duration(seconds)}{' in all, shared among the jobs' * (jobs > 1)}.")

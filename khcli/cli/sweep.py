@@ -17,6 +17,7 @@ from khcli.errors import InputError, Intractable
 from khcli.folder import locked
 from khcli.reports.manifest import REPRODUCTION, Job, Sweep, holds_run, read_sweeps
 from khcli.reports.results import label
+from khcli.reports.tables import duration
 
 MACHINE = ("out", "overwrite", "jobs")  # keys that say how to run a sweep, not what to train
 
@@ -30,14 +31,10 @@ def main(arguments: list[str]) -> int:
     folder = output_folder(config["out"], "sweep")
     sweep = Sweep(folder, title(keys, jobs), keys, jobs, launcher_words)
     _refuse_used(sweep, config["overwrite"])
-    intractable = check_jobs([sweep])
+    intractable = check_jobs([sweep], launcher, anew=True)
     with locked(folder):
         _refuse_used(sweep, config["overwrite"])  # another sweep may have come during the checks
-        if config["overwrite"]:
-            clear(sweep)
-        sweep.save()
-        for path, (job, error) in intractable.items():
-            mark(path, job.config, error)
+        lay_out([sweep], intractable, config["overwrite"])
         return finish(folder, [sweep], launcher)
 
 
@@ -81,27 +78,52 @@ def title(keys: list[str], jobs: list[Job]) -> str:
     return label(fixed, [shared[key] for key in fixed]) or "sweep"
 
 
-def check_jobs(sweeps: list[Sweep]) -> dict[Path, tuple[Job, Intractable]]:
-    """Refuses a bad job before any trains, and returns those that are too large to build."""
-    from khcli.run import check
+def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path, Intractable]:
+    """Refuses a bad job before any trains, and says how long they will take.
 
-    verdicts: dict[str, Intractable | None] = {}
-    intractable = {}
-    for sweep in sweeps:
-        for job in sweep.jobs:
-            same = json.dumps({**job.config, "seed": 0})
-            if same not in verdicts:
-                try:
-                    check(job.config)
-                    verdicts[same] = None
-                except Intractable as error:
-                    verdicts[same] = error
-                except InputError as error:
-                    where = label([*job.values], [*job.values.values()])
-                    raise InputError(f"job {where}: {error}" if where else str(error)) from None
-            if verdict := verdicts[same]:
-                intractable[sweep.folder(job)] = job, verdict
+    Returns the jobs that are too large to build. Those that have ended are skipped, unless `anew`.
+    """
+    from khcli.run import estimate_seconds
+
+    verdicts: dict[str, float | Intractable] = {}
+    seconds, intractable = [], {}
+    jobs = {sweep.folder(job): job for sweep in sweeps for job in sweep.jobs}
+    for folder in jobs if anew else unfinished(sweeps):
+        job = jobs[folder]
+        same = json.dumps({**job.config, "seed": 0})
+        if same not in verdicts:
+            try:
+                verdicts[same] = estimate_seconds(job.config)
+            except Intractable as error:
+                verdicts[same] = error
+            except InputError as error:
+                where = label([*job.values], [*job.values.values()])
+                raise InputError(f"job {where}: {error}" if where else str(error)) from None
+        if isinstance(verdict := verdicts[same], Intractable):
+            intractable[folder] = verdict
+        else:
+            seconds.append(verdict)
+    counts = {
+        "to train": len(seconds),
+        "done": len(jobs) - len(seconds) - len(intractable),
+        "intractable": len(intractable),
+        "shared": sum(len(sweep.jobs) for sweep in sweeps) - len(jobs),
+    }
+    say("Jobs: " + ", ".join(f"{number} {kind}" for kind, number in counts.items() if number))
+    parallel = ", if they ran one by one" * (launcher.name != "basic")
+    say(f"Estimated time: {duration(sum(seconds))} of training on a two-core laptop{parallel}")
     return intractable
+
+
+def lay_out(sweeps: list[Sweep], intractable: dict[Path, Intractable], overwrite: bool) -> None:
+    """Writes each sweep.json, and the results of the jobs that will never train."""
+    for sweep in sweeps:
+        if overwrite:
+            _clear(sweep)
+        sweep.save()
+    configs = unfinished(sweeps)
+    for folder in intractable.keys() & configs.keys():
+        mark(folder, configs[folder], intractable[folder])
 
 
 def _refuse_used(sweep: Sweep, overwrite: bool) -> None:
@@ -117,7 +139,7 @@ def _refuse_used(sweep: Sweep, overwrite: bool) -> None:
         )
 
 
-def clear(sweep: Sweep) -> None:
+def _clear(sweep: Sweep) -> None:
     """Removes the runs and figures that are in the way of a sweep, and no other file."""
     try:
         earlier = read_sweeps(sweep.path)

@@ -23,6 +23,7 @@ from khcli.folder import CONFIG, FORMAT, RESULT, locked, read_result, write_atom
 from khcli.training.observer import Observer
 
 POLL_SECONDS = 0.1
+INTERRUPTED = (128 + signal.SIGINT, 128 + signal.SIGTERM)  # it has saved a checkpoint and left
 
 
 def status(folder: Path) -> str:
@@ -91,12 +92,18 @@ class Worker:
             if event[0] != "done":
                 self.process.terminate()
                 self.process.wait()
-        if event[0] == "died" and status(folder) != "finished":
-            code = self.process.returncode
+        code = self.process.returncode
+        if event[0] == "died" and code not in INTERRUPTED and status(folder) != "finished":
             cause = f"killed by {signal.Signals(-code).name}" if code < 0 else f"exit status {code}"
             hint = ", perhaps for lack of memory" if cause.endswith("SIGKILL") else ""
-            with suppress(InputError, OSError):
-                mark(folder, config, f"the job's process ended: {cause}{hint}")
+            _fail(folder, config, f"the job's process ended: {cause}{hint}")
+
+
+def _fail(folder: Path, config: dict[str, Any], error: BaseException | str) -> None:
+    try:
+        mark(folder, config, error)
+    except (InputError, OSError):
+        print(f"khorder: {folder}: {error}", file=sys.stderr)
 
 
 def _read_lines(stream: IO[bytes] | None, at_end: Callable[[Any], Any]) -> "queue.Queue[Any]":
@@ -144,13 +151,12 @@ def _serve() -> None:
             else:
                 result = run({**config, "overwrite": True}, folder, relay)
             if result["status"] == "failed":
-                mark(folder, config, result["message"])
+                _fail(folder, config, result["message"])
         except Exception as error:
             expected = isinstance(error, InputError | OSError)
             if not expected:
                 traceback.print_exc()
-            with suppress(InputError, OSError):
-                mark(folder, config, error if expected else f"{type(error).__name__}: {error}")
+            _fail(folder, config, error if expected else f"{type(error).__name__}: {error}")
         if result.get("signal"):
             os._exit(128 + result["signal"])
         relay.send("done")

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Callable
 from statistics import median
 
-from khcli.reports.manifest import Sweep
+import numpy as np
+
+from khcli.reports.manifest import Layout, Sweep
 from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
 from khcli.reports.tables import Table, count
 
@@ -19,37 +21,38 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         notes.append("The error is unknown: the problem has no exact or reference.")
     if any(len(jobs) > 1 for jobs in group(rows, keys).values()):
         notes.append("A cell gives the median [lowest, highest] over seeds.")
+    sizes = {"parameters": _size}
+    cells = {MEASURES[quality]: _outcome(quality)}
+    across = sweep.layout.column
     if any(job.paper for job in sweep.jobs) or sweep.layout.rates:
-        cells = _beside_paper(rows, sweep.layout.timed, wide=sweep.layout.column is not None)
-        return [_table(sweep.title, rows, keys, sweep.layout.column, cells, notes)]
-    error = {MEASURES[quality]: _outcome(quality)}
-    if len(keys) < 2:
-        cells = {"parameters": _size("params"), **error}
-        if quality == "rel_l2":
-            cells["lowest seen"] = _spread("rel_l2_min")
-        cells["seconds"] = _spread("train_seconds", ".1f")
+        cells = _beside_paper(rows, sweep.layout)
+    elif len(keys) > 1:
+        # The paper's rows are a model and an order; any other key is the better one to run across.
+        across = max(reversed(keys), key=lambda key: (key not in ("model", "p"), key != "p"))
+    else:
+        lowest = {"lowest seen": _spread("rel_l2_min")} if quality == "rel_l2" else {}
+        cells = {**sizes, **cells, **lowest, "seconds": _spread("train_seconds", ".1f")}
+    if across is None:
         return [_table(sweep.title, rows, keys, None, cells, notes)]
-    # The paper's rows are a model and an order; any other key is the better one to run across.
-    across = max(reversed(keys), key=lambda key: (key not in ("model", "p"), key != "p"))
-    sizes = {"parameters": _size("params")}
     return [
-        _table(f"{sweep.title}: {MEASURES[quality]}", rows, keys, across, error, notes),
+        _table(f"{sweep.title}: {MEASURES[quality]}", rows, keys, across, cells, notes),
         _table(f"{sweep.title}: parameters", rows, keys, across, sizes, []),
     ]
 
 
-def _beside_paper(rows: list[Row], timed: bool, wide: bool) -> dict[str, Cell]:
-    cells = {"parameters": _size("params"), "paper's parameters": _size("paper_params")}
-    cells |= {"error": _outcome("rel_l2"), "lowest seen": _spread("rel_l2_min")}
-    cells["paper's error"] = _paper_error
-    if timed:
-        cells["s/step"] = _spread("seconds_per_step", ".3g")
-        cells["paper's s/step (A100)"] = _paper_time
-    unused = {"lowest seen", "parameters"} if wide else set()
+def _beside_paper(rows: list[Row], layout: Layout) -> dict[str, Cell]:
+    """Our columns, each followed by the paper's if it has any figure for them."""
+    cells = {"error": _outcome("rel_l2"), "paper's error": _paper_error}
+    if layout.column is None:
+        sizes = {"parameters": _size, "paper's parameters": _printed("paper_params")}
+        cells = {**sizes, **cells, "lowest seen": _spread("rel_l2_min")}
+    if layout.timed:
+        cells["s/step"] = _spread("seconds_per_step", ".2e")
+        cells["paper's s/step (A100)"] = _printed("paper_seconds_per_step")
     return {
         name: cell
         for name, cell in cells.items()
-        if name not in unused and (not name.startswith("paper") or any(cell([row]) for row in rows))
+        if not name.startswith("paper") or any(cell([row]) for row in rows)
     }
 
 
@@ -101,12 +104,9 @@ def _outcome(name: str) -> Cell:
     return cell
 
 
-def _size(name: str) -> Cell:
-    def cell(jobs: list[Row]) -> str:
-        sizes = [job[name] for job in jobs if job.get(name) is not None]
-        return count(median(sizes)) if sizes else ""
-
-    return cell
+def _size(jobs: list[Row]) -> str:
+    sizes = [job["params"] for job in jobs if job["params"] is not None]
+    return count(median(sizes)) if sizes else ""
 
 
 def _paper_error(jobs: list[Row]) -> str:
@@ -116,6 +116,11 @@ def _paper_error(jobs: list[Row]) -> str:
     return "intractable" if error is None else f"{error:.2e}"
 
 
-def _paper_time(jobs: list[Row]) -> str:
-    seconds = jobs[0].get("paper_seconds_per_step")
-    return "" if seconds is None else f"{seconds:.3g}"
+def _printed(name: str) -> Cell:
+    """One of the paper's figures, with no more digits than it has."""
+
+    def cell(jobs: list[Row]) -> str:
+        value = jobs[0].get(name)
+        return "" if value is None else np.format_float_scientific(value, trim="0")
+
+    return cell

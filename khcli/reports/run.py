@@ -27,6 +27,7 @@ def write_run_report(folder: Path, out: Path | None = None) -> None:
     if (folder / "spectrum.csv").exists():
         with panels(out / "spectrum.png", width=4.4) as (axes,):
             draw_spectrum(axes, pd.read_csv(folder / "spectrum.csv"))
+            axes.legend()
     if result := read_result(folder):  # last, so that it marks a whole report
         write_atomic(out / "table.md", summarise(result).markdown())
 
@@ -34,9 +35,8 @@ def write_run_report(folder: Path, out: Path | None = None) -> None:
 def draw_spectrum(axes: Any, spectrum: pd.DataFrame) -> None:
     """The error of each frequency's amplitude during training."""
     for frequency, rows in spectrum.groupby("frequency"):
-        axes.plot(rows["step"], rows["error"], label=f"{frequency:g}")
+        axes.plot(rows["step"], rows["error"], label=f"frequency {frequency:g}")
     step_axis(axes, "relative error of the amplitude")
-    axes.legend(title="frequency", ncols=2)
 
 
 def step_axis(axes: Any, label: str) -> None:
@@ -55,7 +55,7 @@ def _convergence(history: pd.DataFrame, path: Path) -> None:
             if term in largest:
                 label = plain(term.removeprefix("loss/"))
                 axes[0].plot(history["step"], history[term], label=label, lw=1, marker=marker)
-        axes[0].plot(history["step"], history["loss"], "k", label="total", marker=marker)
+        axes[0].plot(history["step"], history["loss"], "0.75", label="total", lw=2.5, zorder=1)
         axes[0].legend(ncols=1 + len(largest) // 4)
         step_axis(axes[0], "loss")
         if not errors.empty:

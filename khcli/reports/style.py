@@ -1,6 +1,7 @@
 """The look that all figures share. No pyplot: no window, and no state left in a user's session."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,10 +10,12 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from khcli.folder import write_atomic
 
-ERROR = "relative $L_2$ error"
+ERROR = "relative L₂ error"
+RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 MARKERS = "osD^vP*X"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -45,15 +48,25 @@ def panels(path: Path, count: int = 1, across: int = 3, width: float = 3.6) -> I
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # A glyph that the font lacks, or a log axis with no data yet, still gives a figure.
         warnings.simplefilter("ignore", UserWarning)
-        figure = Figure(figsize=(width * columns, 2.9 * rows), layout="constrained")
-        yield [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        figure = Figure(figsize=(width * columns, 2.9 * rows))
+        all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        yield all_axes
+        for axis in (axis for axes in all_axes for axis in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator):
+                _log_ticks(axis)
+        # One pass, where a layout engine would take three. The panels keep their own width.
+        figure.tight_layout(rect=(0, 0, width * columns / figure.get_figwidth(), 1))
+        figure.set_layout_engine(None)
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=200, pil_kwargs={"compress_level": 3})
     write_atomic(path, image.getvalue())
 
 
-def shared_legend(all_axes: list[Any]) -> None:
-    """One legend for all panels, beside them."""
+def unify(all_axes: list[Any]) -> None:
+    """Makes panels comparable: one vertical range for all, and one legend beside them."""
+    ranges = [axes.get_ylim() for axes in all_axes if axes.lines]
+    for axes in all_axes if ranges else ():
+        axes.set_ylim(min(low for low, _ in ranges), max(high for _, high in ranges))
     entries: dict[str, Any] = {}
     for axes in all_axes:
         handles, labels = axes.get_legend_handles_labels()
@@ -61,5 +74,17 @@ def shared_legend(all_axes: list[Any]) -> None:
     if entries:
         figure = all_axes[0].figure
         columns = 1 + (len(entries) - 1) // int(5 * figure.get_figheight())
-        figure.set_figwidth(figure.get_figwidth() + 1.2 * columns)
-        figure.legend(entries.values(), entries, loc="outside right center", ncols=columns)
+        inches = columns * (0.6 + 0.065 * max(map(len, entries)))
+        figure.set_figwidth(figure.get_figwidth() + inches)
+        figure.legend(entries.values(), entries, loc="center right", ncols=columns)
+
+
+def _log_ticks(axis: Any) -> None:
+    """Powers of ten in plain text, which is quicker than mathtext; decimals in a narrow range."""
+    low, high = axis.get_view_interval()
+    axis.set_minor_locator(NullLocator())
+    if high > 30 * low:
+        axis.set_major_formatter(lambda x, _: f"10{str(round(math.log10(x))).translate(RAISED)}")
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 5 * low else MaxNLocator(5))
+        axis.set_major_formatter("{x:.6g}")

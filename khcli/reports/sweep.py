@@ -11,7 +11,7 @@ from khcli.reports.manifest import Sweep
 from khcli.reports.pivot import tabulate
 from khcli.reports.results import Row, as_csv, group, label, measure, numbers, read_rows
 from khcli.reports.run import draw_spectrum, step_axis
-from khcli.reports.style import ERROR, panels, plain, shared_legend
+from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
 from khcli.reports.trends import draw_rates, draw_trend, is_numeric
 
@@ -73,12 +73,13 @@ def _draw_runs(sweep: Sweep, runs: list[Row], keys: list[str], out: Path) -> Non
                     axes.plot(history["step"], history[column], colour, label=name)
             axes.set_title(plain(label(split, part)))
             step_axis(axes, ERROR if column == "rel_l2" else "loss")
-        shared_legend(all_axes)
+        unify(all_axes)
     if spectra := having("spectrum.csv", runs, keys):
         with panels(out / "spectrum.png", len(spectra), across=4) as all_axes:
             for axes, (name, path) in zip(all_axes, spectra, strict=True):
                 draw_spectrum(axes, pd.read_csv(path))
                 axes.set_title(name)
+            unify(all_axes)
     if any(job.paper for job in sweep.jobs) and (fields := having("solution.npz", runs, keys)):
         with panels(out / "pointwise_error.png", len(fields), across=4) as all_axes:
             for axes, (name, path) in zip(all_axes, fields, strict=True):

@@ -9,7 +9,7 @@ from matplotlib.ticker import NullLocator
 
 from khcli.reports.manifest import Sweep
 from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
-from khcli.reports.style import COLOURS, ERROR, MARKERS, panels, plain, shared_legend
+from khcli.reports.style import COLOURS, ERROR, MARKERS, panels, plain, unify
 from khcli.reports.tables import Table
 
 MAX_PANELS = 12
@@ -60,7 +60,7 @@ def draw_trend(rows: list[Row], keys: list[str], along: str | None, x: str, path
             axes.set(title=plain(label(split, part)), yscale="log")
             axes.set_ylabel(ERROR if quality == "rel_l2" else MEASURES[quality])
             _x_axis(axes, x, ticks, numeric)
-        shared_legend(all_axes)
+        unify(all_axes)
 
 
 def _draw_points(axes: Any, points: list[tuple[float, list[float]]], **style: Any) -> None:

@@ -174,6 +174,12 @@ def test_normals_of_a_slanted_edge_on_stretched_axes_with_time():
     assert (start.x[:, 0] == 0).all() and problem.domain.contains(start.x).all()
 
 
+def test_a_short_arc_of_a_huge_ball():
+    problem = build(holes={"ground": {"center": [0.5, -1e6], "radius": 1e6 + 0.25}})
+    assert measures(problem)["ground"] == pytest.approx(1, abs=2e-3)
+    assert on(problem, "ground").x.mean(0).tolist() == pytest.approx([0.5, 0.25], abs=0.01)
+
+
 def test_a_hole_in_one_dimension_has_two_ends():
     points = on(build({"x": [0, 4]}, holes={"gap": {"center": [2], "radius": 1}}), "gap", 2)
     assert points.x.tolist() == [[1], [3]] and points.normal.tolist() == [[1], [-1]]

@@ -209,6 +209,7 @@ def test_no_rewriting_costs_precision(text, at, expected):
         ("${oc.env:HOME}", "no interpolations"),
         ("9^9^9^9", "not a finite"),
         ("x^1e6", "limit"),
+        ("diff(prod(x - i, i, 1, 1000), x)", "limit"),
         ("sum(x^i, i, 1, 1e9)", "limit"),
         ("sum(sum(x*i*j, i, 1, 5000), j, 1, 5000)", "limit"),
         pytest.param("(" * 500 + "x" + ")" * 500, "limit", id="brackets"),

@@ -78,6 +78,7 @@ def test_names_that_are_easily_confused(read, header, variables):
         ("x y u\n1 2 3\n1 3\n", "row 3 .* empty"),
         ("x,y,u\n0,5,1,5,2,5\n", "row 2 has 6 cells, not 3; with decimal commas"),
         ("x;y;u\n0,5;1.234;2\n", "use one mark"),
+        ('x,y,u\n1,2,"1,234"\n', "decimals or thousands"),
         (CLEAN.replace("x,y", "x,z"), "has no column 'y'"),
         ("x,y,x,u\n1,2,3,4\n", "2 columns for 'x'"),
         ("x,y,a,b\n1,2,3,4\n", "name the column of values 'u'"),

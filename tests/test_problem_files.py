@@ -3,12 +3,14 @@
 from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from khcli.errors import InputError
 from khcli.problems.checks import check_problem
 from khcli.problems.describe import describe
 from khcli.problems.files import read_spec
-from khcli.problems.problem import build_problem
+from khcli.problems.problem import KEYS, build_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LINE = "variables: {x: [0, 1]}\n"
@@ -16,6 +18,7 @@ SQUARE = "variables: {x: [0, 1], y: [0, 1]}\n"
 STRIP = "variables: {x: [0, 1], t: [0, 1]}\n"
 TIME = "variables: {t: [0, 1]}\n"
 FIXED = "conditions: {rest: u = 0}\n"
+SERIES = "exact: 4/pi*sum(sin((2*k + 1)*pi*x)/(2*k + 1), k, 0, 50) + x\n"
 POISSON = SQUARE + "equation: laplace(u) = 1\n"
 
 
@@ -49,6 +52,7 @@ def test_the_examples(path):
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.replace("\n", "\r"),
         lambda text: text.replace(" ", "\xa0"),
+        lambda text: f"```yaml\n{text}```\n",
         lambda text: "---\n" + text.replace("pi", "π").replace("sin", "Sin") + "---\n",
         lambda text: text.replace("2e5", "200000.0").replace("293.15 + q", "293.15 − −q"),
     ],
@@ -87,6 +91,7 @@ MISTAKES = [
     (LINE + "d: 3\nequation: u = x", "x is a vector"),
     (SQUARE, "equation: missing"),
     (SQUARE + "equation: laplace(u)", "left = right"),
+    (SQUARE + "equation: T_xx = 1", "the unknown is always u"),
     (SQUARE + "equation: x = 1", "does not depend on u"),
     (SQUARE + "equation: u_n = 1", "only on the boundary"),
     (SQUARE + "equation: laplace(u) = auto", "there is no `exact`"),
@@ -120,7 +125,8 @@ MISTAKES = [
     (POISSON + "conditions: {rest: u = log(x)}", "conditions.rest: is not finite"),
     (LINE + "equation: u_xx = auto\nexact: log(x)\n" + FIXED, "exact: is not finite at x=0"),
     # An exact solution that is none.
-    (LINE + "equation: u_xx = 2\nexact: x^2\n" + FIXED, "condition in conditions.rest: .* x=1"),
+    (LINE + "equation: u_xx = 2\nexact: x^2\n" + FIXED, "satisfy conditions.rest: .* x=1"),
+    (LINE + "equation: u = 1.1 + x\n" + SERIES, "does not satisfy the equation"),
     (LINE + "equation: u_xx = 2e-30\nexact: 1e-30*1.1*x*(x - 1)\n" + FIXED, "satisfy the equation"),
     (
         LINE + "equation: u_xx = 0\nexact: 1e4 + x\nconditions: {rest: u = 1e4 + 1.1*x}",
@@ -128,7 +134,7 @@ MISTAKES = [
     ),
     (
         TIME + "equation: u_tt = -u\nexact: cos(t)\nconditions: {t_min: [u = 1, u_t = 1]}",
-        "condition 2 in conditions.t_min",
+        r"conditions.t_min \(number 2\)",
     ),
     (LINE + "equation: u_xx - u = auto\nexact: x\nperiodic: x", "not periodic: u differs by 1"),
     (LINE + "equation: u_xx - u = auto\nexact: x - x^2\nperiodic: x", "u_x differs by 2"),
@@ -189,6 +195,7 @@ def test_sound_problems_pass_in_silence(read, tmp_path, name):
             LINE + "equation: u_xx = -9.8697*sin(pi*x)\nexact: sin(pi*x)\n" + FIXED,
             "limits the error",
         ),
+        (LINE + "equation: u = 1 + x\n" + SERIES, "a series cut short"),
         (LINE + "equation: u_xx = log(x)\n" + FIXED, "grows without bound near x=0"),
         (LINE + "equation: u_xx + u = 0\n" + FIXED, "u = 0 is a solution"),
         (LINE + "equation: diff(where(x < 0.5, 1, 9)*u_x, x) = 1\n" + FIXED, "flux across a jump"),
@@ -201,3 +208,22 @@ def test_sound_problems_pass_in_silence(read, tmp_path, name):
 def test_doubts_are_warnings(read, text, message):
     (warning,) = check_problem(read(text))
     assert warning.startswith("mine.yaml: ") and message in warning
+
+
+WORDS = "x y t u x_min rest shape center radius from to polygon p f(a) u=0 u_n=auto u_xx=1 1/x"
+WORD = st.sampled_from(WORDS.split())
+JUNK = st.recursive(
+    WORD | st.sampled_from([None, True, 0, 1, -2, 0.5, 1e308, float("nan"), ""]),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORD, inner, max_size=2),
+    max_leaves=5,
+)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(st.sampled_from(KEYS), JUNK)
+def test_any_value_under_any_key_is_understood_or_named(key, value):
+    spec = read_spec(EXAMPLES / "channel.yaml") | {key: value}
+    try:
+        check_problem(build_problem(spec))
+    except InputError as error:
+        assert "\n" not in str(error)

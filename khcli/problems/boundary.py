@@ -59,9 +59,10 @@ class Boundary:
                 self._claimed[side, k] = (domain.box.lower, domain.box.upper)[side][k]
             if patch := self._face(k, side, name in claimed):
                 parts.append(Part(name, patch, axis, side))
-        solids = ({} if domain.shape is None else {"shape": domain.shape}) | domain.holes
-        for k, (name, solid) in enumerate(solids.items()):
-            if patch := self._surface(solid, list(solids.values())[:k]):
+        solids = list(domain.solids.values())
+        for k, (name, solid) in enumerate(domain.solids.items()):
+            earlier, later = (self._near(solid, some) for some in (solids[:k], solids[k + 1 :]))
+            if patch := self._surface(solid, earlier, later):
                 parts.append(Part(name, patch))
         self.parts = {part.name: part for part in parts if part.patch.rate}
         measures = [part.patch.log_measure for part in self.parts.values()]
@@ -77,6 +78,15 @@ class Boundary:
         full = torch.zeros_like(x)
         full[:, self.domain.spatial] = normal
         return Points(x, full)
+
+    def _near(self, solid: Solid, others: list[Solid]) -> list[Solid]:
+        """Those of the others that can cut its surface, which keeps many holes cheap."""
+        lower, upper = solid.lower - 2 * self._step, solid.upper + 2 * self._step
+        return [
+            other
+            for other in others
+            if other is self.domain.shape or ((other.lower <= upper) & (other.upper >= lower)).all()
+        ]
 
     def _face(self, k: int, side: int, claimed: bool) -> Patch | None:
         domain, shape = self.domain, self.domain.shape
@@ -94,24 +104,26 @@ class Boundary:
             bounds = Box(shape.lower[others], shape.upper[others])
             section = shape.section(k, level) if isinstance(shape, Ball) else bounds
         plate = enclosure(Box(domain.box.lower[others], domain.box.upper[others]), section)
-        whole = shape is None and not any(map(reaches, domain.holes.values()))
+        cutting = [solid for solid in domain.solids.values() if reaches(solid)]
 
         def propose(numbers: Tensor) -> tuple[Points, Tensor]:
             u = numbers[:, domain.spatial]
             y, normal = torch.full_like(u, level), torch.zeros_like(u)
             y[:, others], normal[:, k] = plate.fill(u[:, others], numbers[:, -1]), 2 * side - 1
-            keep = domain.allows(y - step * normal)
+            keep = domain.allows(y - step * normal, cutting)
             if shape is not None and not claimed:
                 keep &= shape.covers(y + step * normal)
             return self._points(y, normal, numbers), keep
 
-        return Patch(propose, len(domain.lower), plate.log_volume(domain.width[others]), whole)
+        return Patch(
+            propose, len(domain.lower), plate.log_volume(domain.width[others]), not cutting
+        )
 
-    def _surface(self, solid: Solid, earlier: list[Solid]) -> Patch | None:
+    def _surface(self, solid: Solid, earlier: list[Solid], later: list[Solid]) -> Patch | None:
         domain, is_hole = self.domain, solid is not self.domain.shape
-        clipped = solid.clip(domain.box.lower - 2 * self._step, domain.box.upper + 2 * self._step)
-        if isinstance(solid, Ball):
-            clipped = solid.clip(domain.box.lower, domain.box.upper)
+        # Where a box is cut off, its new side must lie clear of the domain.
+        margin = 2 * self._step * isinstance(solid, Box)
+        clipped = solid.clip(domain.box.lower - margin, domain.box.upper + margin)
         if clipped.log_volume(domain.width) == -math.inf:
             return None
         limit = domain.box if is_hole else Box(*self._claimed)
@@ -120,7 +132,7 @@ class Boundary:
             y, normal = clipped.skin(numbers[:, domain.spatial], numbers[:, -1], domain.width)
             normal = -normal if is_hole else normal
             step = self._step * torch.nn.functional.normalize(normal * domain.width, eps=1e-300)
-            keep = domain.allows(y - step, ignore=solid) & limit.covers(y + step)
+            keep = domain.allows(y - step, earlier + later) & limit.covers(y + step)
             for other in earlier:  # a surface that two solids share belongs to the first
                 keep &= other.covers(y + step) == (other is domain.shape)
             return self._points(y, normal, numbers), keep

@@ -7,6 +7,7 @@ from functools import lru_cache
 from sympy import Expr, Symbol
 
 from khcli.errors import InputError
+from khcli.problems import limits
 from khcli.problems.algebra import (
     CACHE,
     ONE,
@@ -90,6 +91,13 @@ def derivative(expression: Expr, symbol: Symbol) -> Expr:
     return call("where", call("less", a, b), *((da, db) if name == "min" else (db, da)))
 
 
+@lru_cache(CACHE)
+def _effort(expression: Expr, symbol: Symbol) -> int:
+    """The operations that `derivative` takes at most. The product rule is quadratic."""
+    inner = [_effort(part, symbol) for part in expression.args if symbol in symbols(part)]
+    return sum(inner) + len(expression.args) * (len(inner) if expression.is_Mul else 1)
+
+
 def _chain(outer: Expr, inner: Expr) -> Expr:
     """outer * inner, but zero wherever a branch of `inner` is: sqrt(max(x, 0)) is flat for x < 0,
     although the slope of sqrt is infinite there."""
@@ -127,6 +135,8 @@ class Space:
         self.normals = tuple(Symbol(f"n[{name}]", real=True) for name in names)
         self.measured = Symbol("<measured>", real=True)
         self.axes: dict[Symbol, tuple[int, ...]] = {}
+        self._differentiated: set[tuple[Expr, int]] = set()
+        self._effort = 0
         self._separator = "" if all(len(name) == 1 for name in names) else ","
 
     def jet(self, *axes: int) -> Symbol:
@@ -144,6 +154,12 @@ class Space:
 
     def differentiate(self, expression: Expr, axis: int) -> Expr:
         """The total derivative along a coordinate, on which u depends too."""
+        effort = _effort(expression, self.coordinates[axis])
+        if (expression, axis) not in self._differentiated:
+            self._differentiated.add((expression, axis))
+            self._effort += effort
+        if effort > limits.DERIVATIVE or self._effort > limits.DERIVATIVES:
+            raise InputError("its derivatives take more operations than the limit allows")
         through_u = [
             multiply(slope, self.jet(*axes, axis))
             for symbol, axes in self.unknowns(expression).items()

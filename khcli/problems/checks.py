@@ -1,6 +1,7 @@
 """Mistakes that can be named before training. Every tolerance is relative: units do not matter."""
 
 import math
+from collections import Counter
 from functools import lru_cache
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems.algebra import CACHE, call, head, rebuild, subexpressions
+from khcli.problems.algebra import CACHE, call, head, rebuild, subexpressions, symbols
 from khcli.problems.calculus import derivative
 from khcli.problems.posedness import check_conditions
 from khcli.problems.problem import Problem
@@ -20,6 +21,7 @@ from khcli.problems.text import located
 
 SAMPLES = 2048
 WRONG, DOUBTFUL = 1e-3, 1e-6  # how far `exact` may miss a term: an error, and a warning
+SERIES = 0.02  # how far a truncated series may miss a term at most points
 ROUNDING = 1e-11  # of the terms of a sum: a smaller sum is noise
 POLE = 0.75  # growth like distance^-POLE or faster counts as a pole
 
@@ -145,6 +147,12 @@ def _singularity(
     return best.x[0], math.log2(record[-1] / max(record[-28], 1e-300)) / 27
 
 
+def _is_series(solution: Expr) -> bool:
+    """Whether it has a long sum of terms in the same variables, as a Fourier series does."""
+    sums = (part.args for part in subexpressions(solution) if part.is_Add)
+    return any(max(Counter(map(symbols, terms)).values()) >= 8 for terms in sums)
+
+
 def _satisfied(problem: Problem, term: Term, points: Points, inside: Points) -> list[str]:
     """Compare the residual of `exact` with the sizes of the derivatives that make it up."""
     space, formula = problem.space, term.formula
@@ -180,8 +188,14 @@ def _satisfied(problem: Problem, term: Term, points: Points, inside: Points) -> 
         text = f"exact: {what} {abs(residual[worst]):.3g} between {where} and the opposite face"
     else:
         number = term.name.removeprefix(term.key.removeprefix("conditions."))
-        what = "the equation" if term.kind == "equation" else f"condition{number} in {term.key}"
+        what = (
+            "the equation"
+            if term.kind == "equation"
+            else f"{term.key}{number and f' (number{number})'}"
+        )
         text = f"exact: does not satisfy {what}: left - right is {residual[worst]:.3g} at {where}"
+    if misfit[worst] > WRONG and misfit.median() < SERIES and _is_series(problem.solution):
+        return [f"{text}; a series cut short may do so near a jump, but it limits the error"]
     if misfit[worst] > WRONG:
         raise InputError(f"{text}; correct one of them, or remove `exact`")
     return [f"{text}; that is only {misfit[worst]:.0e} of its size, but it limits the error"]

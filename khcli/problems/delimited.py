@@ -19,7 +19,7 @@ Line = tuple[int, str]  # its number in the file, and its text
 
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _GAP = "  "  # between the names of a header that have single spaces in them
-_COMMENTS = ("#", "%")
+_COMMENTS = ("#", "%", "```")
 _PREAMBLE = 1000  # lines that may come before the first point
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _SPELLINGS = str.maketrans("−–dD", "--ee")  # Fortran writes 1.0D-3
@@ -43,6 +43,7 @@ def read_text(path: Path, variables: Sequence[str], values: bool, cells: int) ->
         rows = (line for line in chain(head[start:], lines) if not _is_comment(line[1]))
         while block := list(islice(rows, max(1, cells // len(columns.names)))):
             yield reader.read(block)
+        reader.finish()
 
 
 def _lines(file: TextIO) -> Iterator[Line]:
@@ -177,6 +178,14 @@ class _Rows:
     def __init__(self, delimiter: str, columns: Columns) -> None:
         self.delimiter, self.columns = delimiter, columns
         self.marks: dict[str, int] = {}  # the first row with each decimal mark
+        self.grouped = delimiter != ";"  # whether every comma so far could separate thousands
+
+    def finish(self) -> None:
+        if "," in self.marks and self.grouped:
+            raise InputError(
+                f"row {self.marks[',']}: a comma before three digits may mark decimals or "
+                "thousands; write numbers with a decimal point and no separators"
+            )
 
     def read(self, block: list[Line]) -> Chunk:
         names, used, others = self.columns
@@ -210,6 +219,8 @@ class _Rows:
         if not math.isfinite(value) or "_" in cell:
             found = f"is {quote(cell.strip())}, not a finite number" if cell.strip() else "is empty"
             raise InputError(f"row {row}: the cell of {quote(name)} {found}")
+        if mark == "," and not re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell.strip()):
+            self.grouped = False
         if mark and mark not in self.marks:
             self.marks[mark] = row
             if len(self.marks) == 2:

@@ -1,6 +1,6 @@
 """Where a problem lives: a box, narrowed to a shape, less its holes, for all times."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -30,7 +30,8 @@ class Domain:
     ) -> None:
         self.lower, self.upper, self.time = lower, upper, time
         self.shape, self.holes = shape, dict(holes or {})
-        self.is_box = shape is None and not self.holes
+        self.solids = ({} if shape is None else {"shape": shape}) | self.holes
+        self.is_box = not self.solids
         self.spatial = [axis for axis in range(len(lower)) if axis != time]
         self.box = Box(lower[self.spatial], upper[self.spatial])
         self.width = self.box.upper - self.box.lower
@@ -68,14 +69,12 @@ class Domain:
         inside[doubtful] = False
         return inside
 
-    def allows(self, y: Tensor, ignore: Solid | None = None) -> Tensor:
-        """Space coordinates [N, s] -> bool [N]: in the domain, with no tolerance."""
+    def allows(self, y: Tensor, solids: Sequence[Solid] | None = None) -> Tensor:
+        """Space coordinates [N, s] -> bool [N]: in the box, and on the domain's side of each of
+        `solids` (by default all), with no tolerance."""
         inside = self.box.covers(y)
-        if self.shape is not None and self.shape is not ignore:
-            inside &= self.shape.covers(y)
-        for hole in self.holes.values():
-            if hole is not ignore:
-                inside &= ~hole.covers(y)
+        for solid in self.solids.values() if solids is None else solids:
+            inside &= solid.covers(y) == (solid is self.shape)
         return inside
 
     def sample(self, n: int, source: Source) -> Points:

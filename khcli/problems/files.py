@@ -19,6 +19,7 @@ POINT_FILES = ("data", "reference")
 
 _INTEGER = re.compile(r"[-+]?[0-9]{1,18}")
 _REAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)  # pasted from Markdown
 _TAG = "tag:yaml.org,2002:"
 # What word processors and web pages put in place of spaces and quotes.
 _PLAIN = str.maketrans("\xa0\u2009\u202f‘’“”", "   ''\"\"", "\ufeff\u200b\x1a")
@@ -30,13 +31,12 @@ def read_spec(path: str | Path) -> dict[str, Any]:
     with open_text(path) as file:
         if path.stat().st_size > limits.FILE_BYTES:
             raise InputError(f"{path}: is larger than the limit of {limits.FILE_BYTES:,} bytes")
-        text = file.read().translate(_PLAIN)
+        text = _FENCE.sub("", file.read().translate(_PLAIN))
     with located(path):
         spec = _load(text)
         if not isinstance(spec, dict):
             raise InputError("holds no problem: expected keys such as 'variables:' and 'equation:'")
-    if spec.get("name") is None:
-        spec["name"] = path.stem
+    spec["name"] = path.stem if spec.get("name") is None else str(spec["name"])
     if path.name != f"{spec['name']}.yaml":
         spec["file"] = path.name
     for key in POINT_FILES:
@@ -156,11 +156,10 @@ def _unclosed(value: Any) -> bool:
 
 def _scalar(node: Any) -> str | int | float | None:
     text: str = node.value
-    if node.style is None:
-        if node.tag == _TAG + "null":
-            return None
-        if _INTEGER.fullmatch(text):
-            return int(text)
-        if _REAL.fullmatch(text) and math.isfinite(float(text)):
-            return float(text)
+    if node.tag == _TAG + "null":
+        return None
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _REAL.fullmatch(text) and math.isfinite(float(text)):
+        return float(text)
     return text

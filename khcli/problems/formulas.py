@@ -203,6 +203,8 @@ class Scope:
         if name in ("Δu", "Δ"):
             return f"unknown symbol '{name}'; write laplace(u)"
         names = self.space.names
+        if name[0] not in "uU" and name[1:2] == "_" and self._subscripts(name[2:], 2):
+            return f"unknown symbol {quote(name)}; the unknown is always u, as in 'u{name[1:]}'"
         plain = [*local, *self._values, *self._definitions, "pi", "e", "u"]
         derivatives = ["u_n", *(f"u_{a}" for a in names), *(f"u_{a}{a}" for a in names)]
         if (subscripted := f"u_{name[1:]}") in derivatives and name[0] == "u":

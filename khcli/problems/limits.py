@@ -15,6 +15,8 @@ SUM_LENGTH = 10_000  # terms of one sum or product
 NESTED_TERMS = 100_000  # terms of sums within sums
 EXPONENT = 1_000  # of a base that varies
 OPERATIONS = 500_000  # to expand all formulas of a problem
+DERIVATIVE = 100_000  # operations for one derivative
+DERIVATIVES = 3_000_000  # operations for all derivatives of a problem
 EXPANDED_SIZE = 5_000_000  # symbols and operations in one expanded formula
 
 ROWS = 10_000_000  # of `data` or `reference`, which are held in memory

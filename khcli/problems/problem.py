@@ -2,7 +2,6 @@
 
 import copy
 import io
-import os
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from sympy import Expr
 from torch import Tensor
 
 from khcli.errors import InputError, suggest
+from khcli.folder import write_atomic
 from khcli.jets import Points
 from khcli.problems import limits
 from khcli.problems.algebra import multiply, number, substitute, subtract, symbols
@@ -22,9 +22,9 @@ from khcli.problems.formulas import Scope, as_formula
 from khcli.problems.geometry import mapping, read_domain, read_variables
 from khcli.problems.pointfiles import read_values
 from khcli.problems.program import Field
-from khcli.problems.sampling import Source, seeded
+from khcli.problems.sampling import seeded
 from khcli.problems.syntax import Node, normalize, parse_equation
-from khcli.problems.terms import Term
+from khcli.problems.terms import Term, data_term
 from khcli.problems.text import located, quote
 from khcli.schema import AUTO, CHOICES, COUNTS
 
@@ -93,7 +93,10 @@ class Problem:
                 self._add_periodic(axis)
 
         self.reference, self.data = (self._read_points(key, base) for key in ("reference", "data"))
-        self.held_out = None if self.data is None else self._add_data(self.data)
+        self.held_out = None
+        if self.data is not None:
+            term, self.held_out = data_term(self.data, self.space)
+            self.terms.append(term)
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self._scope.warnings)]
 
@@ -109,9 +112,7 @@ class Problem:
                 spec[key] = f"problem_{key}.npy"
                 content = io.BytesIO()
                 np.save(content, torch.column_stack([points.x, points.values]).numpy())
-                partial = Path(folder) / f"{spec[key]}.partial"
-                partial.write_bytes(content.getvalue())
-                os.replace(partial, Path(folder) / spec[key])
+                write_atomic(Path(folder) / spec[key], content.getvalue())
         return spec
 
     def _read_solution(self, value: Any) -> Expr | None:
@@ -245,25 +246,6 @@ class Problem:
                 f"{key}: {outside:,} of {len(x):,} points lie outside the domain, and are left out"
             )
         return Points(x[inside], values=values[inside])
-
-    def _add_data(self, data: Points) -> Points | None:
-        """Add the data term, and give the rows that are held out of it."""
-        # NumPy promises never to change RandomState, so an old run keeps its split.
-        order = torch.from_numpy(np.random.RandomState(0).permutation(len(data)))
-        held = len(data) // 10
-        fitted = data[order[held:]]
-
-        def sample(n: int, source: Source) -> Points:
-            if n >= len(fitted):
-                return fitted
-            edges = torch.arange(n + 1) * len(fitted) // n  # one row from each of n bins
-            return fitted[edges[:-1] + (source(n, 1)[:, 0] * edges.diff()).long()]
-
-        residual = subtract(self.space.jet(), self.space.measured)
-        self.terms.append(
-            Term("data", "data", "data", residual, self.space, sample, size=len(fitted))
-        )
-        return data[order[:held]] if held else None
 
 
 def _settings(value: Any) -> dict[str, Any]:

@@ -50,12 +50,18 @@ class Box:
 
 @dataclass(frozen=True)
 class Ball:
-    """For drawing points only, `halves` [s] is ±1 along the axes on which one half is wanted, and
-    `core` is the radius of a concentric hole: rejection finds little of an orthant or shell."""
+    """The last three fields only narrow where points are drawn, as rejection would find little of
+    an orthant, a short arc or a thin shell.
+
+    halves: [s], ±1 along the axes on which one half is wanted
+    arc:    in the plane, the first angle and the angle's range
+    core:   the radius of a concentric hole
+    """
 
     center: Tensor
     radius: float
     halves: Tensor | None = None
+    arc: tuple[float, float] = (0.0, 2 * math.pi)
     core: float = 0.0
 
     @property
@@ -74,7 +80,13 @@ class Ball:
 
     def clip(self, lower: Tensor, upper: Tensor) -> "Ball":
         halves = (self.center <= lower).double() - (self.center >= upper).double()
-        return replace(self, halves=halves)
+        if len(halves) != 2 or not halves.any():
+            return replace(self, halves=halves)
+        middle = torch.view_as_complex((lower + upper) / 2 - self.center)
+        ends = torch.stack([lower, upper], 1) - self.center[:, None]
+        corners = torch.view_as_complex(torch.cartesian_prod(*ends))
+        first, last = (corners[corners != 0] / middle).angle().aminmax()
+        return replace(self, arc=(float(middle.angle() + first), float(last - first)))
 
     def section(self, axis: int, value: float) -> "Ball":
         """The ball of one dimension less in which a plane cuts this one."""
@@ -84,7 +96,8 @@ class Ball:
 
     def _direction(self, u: Tensor, turn: Tensor) -> Tensor:
         if u.shape[1] == 2:
-            direction = torch.stack([(2 * math.pi * turn).cos(), (2 * math.pi * turn).sin()], 1)
+            angle = self.arc[0] + self.arc[1] * turn
+            direction = torch.stack([angle.cos(), angle.sin()], 1)
         else:
             gaussian = torch.special.ndtri(u.clamp(1e-15, 1 - 1e-15)) + 1e-30
             direction = gaussian / gaussian.norm(dim=1, keepdim=True)
@@ -107,6 +120,7 @@ class Ball:
         unit = s / 2 * math.log(math.pi) - math.lgamma(s / 2 + 1)
         halved = 0 if self.halves is None else int(self.halves.count_nonzero())
         solid = math.log1p(-((self.core / self.radius) ** s)) - halved * math.log(2)
+        solid += math.log(self.arc[1] / (2 * math.pi))
         return unit + solid + float((self.radius / width).log().sum())
 
     def log_area(self, width: Tensor) -> float:

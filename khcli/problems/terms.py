@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
 from khcli.jets import Form, Needs, Points
-from khcli.problems.algebra import ZERO, factors, substitute, symbols
+from khcli.problems.algebra import ZERO, factors, substitute, subtract, symbols
 from khcli.problems.calculus import Space, derivative, jumps
 from khcli.problems.program import Field, Program, hoist
 from khcli.problems.sampling import Source
@@ -108,6 +109,24 @@ class Term:
         if self._coefficients is None:
             return _Linear(known[0], known[1:], varying=True)
         return _Linear(known[0], self._coefficients.to(device), varying=False)
+
+
+def data_term(data: Points, space: Space) -> tuple[Term, Points | None]:
+    """The term u = measured value, and the tenth of the rows that is held out of it."""
+    # NumPy promises never to change RandomState, so an old run keeps its split.
+    order = torch.from_numpy(np.random.RandomState(0).permutation(len(data)))
+    held = len(data) // 10
+    fitted = data[order[held:]]
+
+    def sample(n: int, source: Source) -> Points:
+        if n >= len(fitted):
+            return fitted
+        edges = torch.arange(n + 1) * len(fitted) // n  # one row from each of n bins
+        return fitted[edges[:-1] + (source(n, 1)[:, 0] * edges.diff()).long()]
+
+    residual = subtract(space.jet(), space.measured)
+    term = Term("data", "data", "data", residual, space, sample, size=len(fitted))
+    return term, data[order[:held]] if held else None
 
 
 def _merge_forms(formula: Expr, space: Space) -> tuple[Expr, dict[Symbol, Form]]:

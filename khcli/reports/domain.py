@@ -8,7 +8,7 @@ import numpy as np
 
 from khcli.problems.problem import Problem
 from khcli.problems.sampling import seeded
-from khcli.reports.style import COLOURS, panels, plain, shared_legend
+from khcli.reports.style import COLOURS, panels, plain
 
 ARROWS = 60  # on the whole boundary
 LABELS = 14  # in the legend
@@ -22,9 +22,11 @@ def draw_domain(problem: Problem, path: Path) -> None:
     with panels(path, len(planes), width=3.8) as all_axes:
         for axes, plane in zip(all_axes, planes, strict=True):
             _draw_plane(axes, problem, plane)
-        shared_legend(all_axes)
+        figure, (handles, labels) = all_axes[0].figure, all_axes[0].get_legend_handles_labels()
+        figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
+        figure.legend(handles, labels, loc="center right")
         note = ", projected" if len(problem.variables) > 2 else ""
-        all_axes[0].figure.suptitle(f"{plain(problem.name)}{note}", fontsize=10)
+        figure.suptitle(f"{plain(problem.name)}{note}", fontsize=10)
 
 
 def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
@@ -49,6 +51,8 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
         label = _label(problem, name)
         if label not in colours:
             colours[label] = next(palette) if problem.conditions[name] else "0.45"
+            if len(colours) <= LABELS:
+                axes.plot([], [], color=colours[label], label=plain(label)[:40] or "hole")
         if part.axis is not None and part.axis not in plane:
             continue  # it would cover the whole plane
         points = boundary.region([name]).sample(3000, source)
@@ -56,9 +60,7 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
         lengths = np.hypot(*normal.T)
         outline = lengths >= min(0.95, np.quantile(lengths, 0.9))
         x, normal = x[outline], normal[outline]
-        listed = list(colours).index(label) < LABELS
         axes.plot(*x.T, ".", color=colours[label], markersize=6 if len(plane) == 1 else 1.5)
-        axes.plot([], [], color=colours[label], label=plain(label) if listed else None)
         # A normal is a gradient: it stays perpendicular on stretched axes if it scales inversely.
         normal = normal if to_scale else normal * extent / [1, 0.75]
         normal /= np.hypot(*normal.T)[:, None].clip(1e-300)

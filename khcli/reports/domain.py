@@ -72,6 +72,7 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
             x = flat(known.x[:: 1 + len(known) // 1500])
             axes.plot(*x.T, marker, color="0.3", markersize=2, markeredgewidth=0.3, label=key)
     axes.margins(0.12)
+    axes.locator_params(nbins=5)
     axes.set_xlabel(plain(problem.variables[plane[0]]))
     if len(plane) == 2:
         axes.set_ylabel(plain(problem.variables[plane[1]]))

@@ -10,12 +10,6 @@ QUICK = ["steps=2", "points=16", "boundary_points=20"]
 FIGURES = {"spectrum": "spectrum.png", "rates": "rates.png"}
 
 
-def needs_models(name):
-    models = {row["model"] for row in paper_rows() if row["table"] == name}
-    if absent := models - set(catalog.names("model")):
-        pytest.skip(f"no config for {absent}")
-
-
 def test_the_paper_has_351_cells_in_14_tables():
     assert len(paper_rows()) == 351
     assert sum(bool(row["paper_rel_l2"]) for row in paper_rows()) == 313
@@ -25,7 +19,6 @@ def test_the_paper_has_351_cells_in_14_tables():
 
 @pytest.mark.parametrize("name", sorted({row["table"] for row in paper_rows()}))
 def test_a_table_has_the_papers_cells_in_its_order(name):
-    needs_models(name)
     printed = [row for row in paper_rows() if row["table"] == name]
     jobs = plan(name, Path("unused"), "paper", []).jobs
     assert len({job.folder for job in jobs}) == len(printed)
@@ -36,7 +29,6 @@ def test_a_table_has_the_papers_cells_in_its_order(name):
 
 @pytest.mark.parametrize("name", catalog.names("table"))
 def test_each_tables_pipeline(khorder, name):
-    needs_models(name)
     answer = khorder("reproduce", f"tables={name}", "cells=2", *QUICK, "out=r")
     assert answer.status == 0, answer.out + answer.err
     assert answer.out.index("Estimated time") < answer.out.index("Training ")
@@ -51,7 +43,6 @@ def test_each_tables_pipeline(khorder, name):
 
 
 def test_a_shared_cell_is_planned_once(khorder, tmp_path):
-    needs_models("kan_fit")
     answer = khorder("reproduce", "tables=fit_high_dim,kan_fit", "cells=11", "estimate=true")
     assert " intractable, 1 shared" in answer.out
     assert not list(tmp_path.iterdir())

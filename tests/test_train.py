@@ -52,6 +52,7 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
             shown += chunk
     assert process.wait() == 0
     assert "━" in shown.decode() and b"soap 20/20  loss" in shown
+    assert b"\x1b[2Ksoap stopped" in shown  # a note first wipes the bar off its line
 
 
 def test_a_moved_folder_predicts_without_its_problem_file(khorder, tmp_path):

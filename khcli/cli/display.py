@@ -4,6 +4,7 @@ import os
 import shlex
 import sys
 import time
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,9 @@ def is_first_rank() -> bool:
     return not is_distributed() or os.environ.get("RANK", "0") == "0"
 
 
+@cache
 def console() -> Console:
+    """One for all, because only its own console can print above a live progress bar."""
     return Console(markup=False, highlight=False, emoji=False, quiet=not is_first_rank())
 
 
@@ -44,7 +47,7 @@ def _printable(text: str) -> str:
 
 def show(table: Table) -> None:
     say(f"\n{table.title}", "bold")
-    screen, body = console(), table.rich()
+    screen, body = Console(quiet=not is_first_rank()), table.rich()
     # A wide table runs on rather than lose digits.
     screen.width = screen.measure(body, options=screen.options.update_width(10_000)).maximum
     screen.print(body)

@@ -19,6 +19,7 @@ from khcli.reports.manifest import REPRODUCTION, Job, Sweep, holds_run, read_swe
 from khcli.reports.results import label
 from khcli.reports.tables import duration
 
+QUICK_CHECKS = 20  # more take long enough to need a word
 MACHINE = ("out", "overwrite", "jobs")  # keys that say how to run a sweep, not what to train
 
 
@@ -88,7 +89,10 @@ def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path
     verdicts: dict[str, float | Intractable] = {}
     seconds, intractable = [], {}
     jobs = {sweep.folder(job): job for sweep in sweeps for job in sweep.jobs}
-    for folder in jobs if anew else unfinished(sweeps):
+    waiting = list(jobs if anew else unfinished(sweeps))
+    if len(waiting) > QUICK_CHECKS:
+        say(f"Checking {len(waiting)} jobs")
+    for folder in waiting:
         job = jobs[folder]
         same = json.dumps({**job.config, "seed": 0})
         if same not in verdicts:

@@ -21,7 +21,7 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         notes.append("The error is unknown: the problem has no exact or reference.")
     if any(len(jobs) > 1 for jobs in group(rows, keys).values()):
         notes.append("A cell gives the median [lowest, highest] over seeds.")
-    sizes = {"parameters": _size}
+    sizes: dict[str, Cell] = {"parameters": _size}
     cells = {MEASURES[quality]: _outcome(quality)}
     across = sweep.layout.column
     if any(job.paper for job in sweep.jobs) or sweep.layout.rates:

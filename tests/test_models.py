@@ -25,10 +25,10 @@ NEEDS = [
 ]
 
 
-def build(network, activation="tanh", scaled=True):
+def build(network, activation="tanh", scaled=True, sizes=(3, 2, 5, 2, 7, 4)):
     torch.manual_seed(0)
     blueprint = Blueprint(
-        f"khcli.models.{network}", LOWER, UPPER, 3, 2, 5, 2, 7, 4, activation, scaled, OPTIONS
+        f"khcli.models.{network}", LOWER, UPPER, *sizes, activation, scaled, OPTIONS
     )
     model = Solution(blueprint, offset=3.0, scale=2.0).double()
     with torch.no_grad():
@@ -85,6 +85,16 @@ def test_jets_equal_nested_autograd(path, network, needs):
 @pytest.mark.parametrize("activation", ["relu", "silu", "sin"])
 def test_every_activation(path, activation):
     assert_equals_autograd(build(NETWORKS[0], activation), pooled_points(), NEEDS[-1])
+
+
+@pytest.mark.parametrize("sizes", [(40, 1, 3, 1, 1, 1), (2, 3, 45, 3, 26, 9), (2, 1, 300, 2, 270, 2)])
+def test_shapes_that_the_kernels_pad_or_split(path, sizes):
+    model = build(NETWORKS[0], sizes=sizes)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.mul_(0.1)
+    assert_equals_autograd(model, pooled_points(), NEEDS[-1])
+    assert_equals_autograd(model, Points(pooled_points().x), NEEDS[-1])
 
 
 def test_the_relu_form_of_kst(path):

@@ -7,6 +7,8 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from khcli.models import kernels
+
 
 def gll_nodes(p: int) -> np.ndarray:
     """±1 and the roots of P_p′, which are the eigenvalues of the Jacobi(1, 1) recurrence."""
@@ -41,5 +43,21 @@ def lagrange(s: Tensor, p: int, order: int = 0) -> Tensor:
 
     Going through Chebyshev polynomials keeps this stable at any p, and on the nodes too.
     """
-    coefficients = torch.tensor(_coefficients(p)[: order + 1], dtype=s.dtype, device=s.device)
+    coefficients = torch.from_numpy(_coefficients(p)[: order + 1]).to(s)
     return (_chebyshev(s.flatten(), p).T @ coefficients).unflatten(1, s.shape)
+
+
+def interpolants(s: Tensor, values: Tensor, order: int) -> Tensor:
+    """`lagrange(s, p, order) @ values.T` for values [W, p+1], in their dtype.
+
+    Taking the products in the other order costs p·W for a point, and not p².
+    """
+    p, flat = values.shape[1] - 1, s.flatten().contiguous()
+    series = torch.from_numpy(_coefficients(p)[: order + 1]).to(s) @ values.T.to(s.dtype)
+    if kernels.available(values) and s.dtype == torch.float64:
+        polynomials = values.new_empty(p + 1, len(flat))
+        kernels.call("chebyshev", values.dtype, p, len(flat), flat, polynomials)
+    else:
+        polynomials = _chebyshev(flat, p).to(values.dtype)
+    jets = polynomials.T @ series.transpose(0, 1).flatten(1).to(values.dtype)
+    return jets.view(*s.shape, order + 1, -1).movedim(-2, 0)

@@ -1,5 +1,5 @@
 /* One-pass versions of `chain` and `gather` in operations.py, with their adjoints.
- * Compiled once for each REAL (float or double). Arrays are contiguous. */
+ * Arrays are contiguous. This file is compiled through dense.c, once for each REAL. */
 #include <stdint.h>
 #include <string.h>
 #include <tgmath.h>
@@ -38,52 +38,48 @@ static inline void derivatives(idx kind, const real *z, const real *bias, idx wi
     }
 }
 
-/* z, out: [channels, size]. Product k adds weight[k] z_i z_j to channel c; (c, i, j) = product[k]. */
-void chain(idx kind, idx channels, idx size, idx width, idx products, const idx *product,
-           const double *weight, const real *z, const real *bias, real *out) {
-#pragma omp parallel for schedule(static) if (channels * size > 16384)
-    for (idx at = 0; at < size; at += CHUNK) {
-        idx n = size - at < CHUNK ? size - at : CHUNK;
-        real s[4][CHUNK];
-        derivatives(kind, z, bias, width, at, n, s);
-        EACH out[at + e] = s[0][e];
-        for (idx c = size + at; c < channels * size; c += size) {
-            EACH out[c + e] = s[1][e] * z[c + e];
-        }
-        for (idx k = 0; k < products; k++) {
-            const idx *p = product + 3 * k;
-            idx c = p[0] * size + at, i = p[1] * size + at, j = p[2] * size + at;
-            real w = weight[k];
-            EACH out[c + e] += w * s[2][e] * z[i + e] * z[j + e];
+/* The chain rule. Product k adds weight[k] z_i z_j to channel c, where (c, i, j) = product[k]. */
+typedef struct {
+    idx kind, channels, products;
+    const idx *product;
+    const double *weight;
+} Rule;
+
+/* On entries at .. at + CHUNK of arrays [channels, size]: out = the jet of the activation of
+ * z + bias; and dz = the gradient in z, given the gradient g in out. Either may be NULL. */
+static void chain_chunk(Rule rule, idx size, idx width, idx at, const real *z, const real *bias,
+                        real *out, const real *g, real *dz) {
+    idx n = size - at < CHUNK ? size - at : CHUNK;
+    real s[4][CHUNK];
+    derivatives(rule.kind, z, bias, width, at, n, s);
+    if (out) EACH out[at + e] = s[0][e];
+    if (dz) EACH dz[at + e] = s[1][e] * g[at + e];
+    for (idx c = size + at; c < rule.channels * size; c += size) {
+        if (out) EACH out[c + e] = s[1][e] * z[c + e];
+        if (dz) EACH dz[c + e] = s[1][e] * g[c + e], dz[at + e] += s[2][e] * g[c + e] * z[c + e];
+    }
+    for (idx k = 0; k < rule.products; k++) {
+        const idx *p = rule.product + 3 * k;
+        idx c = p[0] * size + at, i = p[1] * size + at, j = p[2] * size + at;
+        real w = rule.weight[k];
+        if (out) EACH out[c + e] += w * s[2][e] * z[i + e] * z[j + e];
+        if (dz) EACH {
+            real a = w * g[c + e], zi = z[i + e], zj = z[j + e];
+            dz[at + e] += a * s[3][e] * zi * zj;
+            dz[i + e] += a * s[2][e] * zj;
+            dz[j + e] += a * s[2][e] * zi;
         }
     }
 }
 
-/* dz = the gradient with respect to z, from g = the gradient with respect to out. */
-void chain_adjoint(idx kind, idx channels, idx size, idx width, idx products, const idx *product,
-                   const double *weight, const real *z, const real *bias, const real *g,
-                   real *dz) {
+#define RULE idx kind, idx channels, idx products, const idx *product, const double *weight
+#define THE_RULE ((Rule){kind, channels, products, product, weight})
+
+void chain(RULE, idx size, idx width, const real *z, const real *bias, real *out, const real *g,
+           real *dz) {
 #pragma omp parallel for schedule(static) if (channels * size > 16384)
-    for (idx at = 0; at < size; at += CHUNK) {
-        idx n = size - at < CHUNK ? size - at : CHUNK;
-        real s[4][CHUNK];
-        derivatives(kind, z, bias, width, at, n, s);
-        EACH dz[at + e] = s[1][e] * g[at + e];
-        for (idx c = size + at; c < channels * size; c += size) {
-            EACH dz[c + e] = s[1][e] * g[c + e], dz[at + e] += s[2][e] * g[c + e] * z[c + e];
-        }
-        for (idx k = 0; k < products; k++) {
-            const idx *p = product + 3 * k;
-            idx c = p[0] * size + at, i = p[1] * size + at, j = p[2] * size + at;
-            real w = weight[k];
-            EACH {
-                real a = w * g[c + e];
-                dz[at + e] += a * s[3][e] * z[i + e] * z[j + e];
-                dz[i + e] += a * s[2][e] * z[j + e];
-                dz[j + e] += a * s[2][e] * z[i + e];
-            }
-        }
-    }
+    for (idx at = 0; at < size; at += CHUNK)
+        chain_chunk(THE_RULE, size, width, at, z, bias, out, g, dz);
 }
 
 /* table: [orders, d, pool, n]; index: [points, d]; out: [channels, points, n].
@@ -116,4 +112,18 @@ void gather_adjoint(idx channels, idx points, idx d, idx pool, idx n, idx routes
                 EACH to[e] += w * from[e];
             }
         }
+}
+
+/* out [p + 1, points] = the Chebyshev polynomials at s, with the recurrence in double. */
+void chebyshev(idx p, idx points, const double *s, real *out) {
+#pragma omp parallel for schedule(static) if (p * points > 65536)
+    for (idx at = 0; at < points; at += CHUNK) {
+        idx n = points - at < CHUNK ? points - at : CHUNK;
+        double now[CHUNK], before[CHUNK];
+        EACH now[e] = 1, before[e] = s[at + e];
+        for (idx k = 0; k <= p; k++) EACH {
+            double next = 2 * s[at + e] * now[e] - before[e];
+            out[k * points + at + e] = before[e] = now[e], now[e] = next;
+        }
+    }
 }

@@ -1,4 +1,4 @@
-"""Compiles kernels.c on first use (about a second), caches it, and calls it.
+"""Compiles the C kernels on first use (about a second), caches them, and calls them.
 
 Without a C compiler, or with KHORDER_KERNELS=0, the same operations run in plain PyTorch.
 """
@@ -9,17 +9,20 @@ import os
 import platform
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-SOURCE = Path(__file__).with_name("kernels.c")
+SOURCES = [Path(__file__).with_name(name) for name in ("dense.c", "kernels.c")]
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
 TUNINGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+
+Argument = int | Tensor | Sequence[int | Tensor | None] | None
 
 
 def available(tensor: Tensor) -> bool:
@@ -31,22 +34,25 @@ def available(tensor: Tensor) -> bool:
     )
 
 
-def call(name: str, *arguments: int | Tensor) -> None:
-    """Runs a kernel on contiguous tensors. The last is its output, and sets the precision."""
-    out = arguments[-1]
-    assert isinstance(out, Tensor)
-    getattr(_library(out.dtype), name)(
-        *(
-            ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else ctypes.c_int64(a)
-            for a in arguments
-        )
-    )
+def call(name: str, dtype: torch.dtype, *arguments: Argument) -> int:
+    """Runs a kernel. Tensors must be contiguous; a list of them becomes an array of pointers."""
+    return getattr(_library(dtype), name)(*map(_to_c, arguments))
+
+
+def _to_c(argument: Argument) -> object:
+    if isinstance(argument, Tensor):
+        return ctypes.c_void_p(argument.data_ptr())
+    if isinstance(argument, Sequence):
+        numbers = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in argument]
+        return (ctypes.c_int64 * len(numbers))(*numbers)
+    return None if argument is None else ctypes.c_int64(argument)
 
 
 @cache
 def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
     # The nodes of a cluster share a home folder but not a processor, so the key names it.
-    key = hashlib.sha256(SOURCE.read_bytes() + repr((FLAGS, _processor())).encode()).hexdigest()
+    code = b"".join(source.read_bytes() for source in SOURCES)
+    key = hashlib.sha256(code + repr((FLAGS, _processor())).encode()).hexdigest()
     name = f"kernels-{REALS[dtype]}-{key[:16]}.so"
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "khorder"
@@ -67,7 +73,7 @@ def _load(path: Path, dtype: torch.dtype) -> ctypes.CDLL:
         if path.exists():
             break
         command = [os.environ.get("CC", "cc"), *FLAGS, *tuning, f"-DREAL={REALS[dtype]}"]
-        done = subprocess.run([*command, SOURCE, "-o", draft, "-lm"], capture_output=True)
+        done = subprocess.run([*command, SOURCES[0], "-o", draft, "-lm"], capture_output=True)
         if done.returncode == 0:
             draft.replace(path)
     return ctypes.CDLL(str(path))

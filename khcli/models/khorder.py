@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs
-from khcli.models.basis import lagrange
+from khcli.models.basis import interpolants, lagrange
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 from khcli.models.operations import UNIVARIATE, gather, mixing
@@ -73,8 +73,11 @@ class KHOrder(Network):
 
     def _inner_jet(self, s: Tensor, needs: Needs) -> Tensor:
         """[...] -> [order+1, ..., m]."""
-        basis = lagrange(s, self.blueprint.p, needs.order).to(self.like.dtype)
-        return self.inner.jet(basis, UNIVARIATE[needs.order])
+        first, along = self.inner.stack[0], UNIVARIATE[needs.order]
+        if first.out_features < first.in_features and first.tape is None:
+            return self.inner.finish(interpolants(s, first.weight, needs.order), along)
+        basis = lagrange(s, self.blueprint.p, needs.order).to(first.weight.dtype)
+        return self.inner.jet(basis, along)
 
     @property
     def _blocks(self) -> Tensor:

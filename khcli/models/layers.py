@@ -3,12 +3,17 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
-from khcli.models.operations import ACTIVATIONS, activate
+from khcli.models import kernels
+from khcli.models.operations import ACTIVATIONS, activate, rule
+
+FUSED_INPUTS, FUSED_WIDTH = 32, 512  # above these, BLAS is the faster
+TILE_ROWS = 96  # points times channels that the kernel takes through the net at once
 
 
 class Layer(nn.Linear):
@@ -50,7 +55,7 @@ class Dense(nn.Module):
 
     def __init__(self, widths: Sequence[int], activation: str) -> None:
         super().__init__()
-        self.activation = activation
+        self.activation, self.widths = activation, tuple(widths)
         self.stack = [Layer(a, b) for a, b in pairwise(widths)]
         self.layers = nn.ModuleList(self.stack)
 
@@ -61,13 +66,54 @@ class Dense(nn.Module):
 
     def jet(self, jet: Tensor, needs: Needs) -> Tensor:
         """[C, N, ..., in] -> [C, N, ..., out]."""
-        return self.finish(self.stack[0].product(jet), needs)
+        first = self.stack[0]
+        if first.in_features <= FUSED_INPUTS and self._fusable(jet):
+            return self._fused(jet, needs, given=False)
+        return self.finish(first.product(jet), needs)
 
     def finish(self, z: Tensor, needs: Needs) -> Tensor:
         """The same, from the first layer's product z."""
+        if self._fusable(z):
+            return self._fused(z, needs, given=True)
         for layer, following in pairwise(self.stack):
             z = following.product(activate(self.activation, z, layer.bias, needs))
         return self.stack[-1].biased(z)
+
+    def _fusable(self, jet: Tensor) -> bool:
+        narrow = max(self.widths[1:]) <= FUSED_WIDTH
+        return narrow and self.stack[0].tape is None and kernels.available(jet)
+
+    def _fused(self, x: Tensor, needs: Needs, given: bool) -> Tensor:
+        parameters = [tensor for layer in self.stack for tensor in (layer.weight, layer.bias)]
+        net = rule(self.activation, needs), self.widths, given, torch.is_grad_enabled()
+        return _Fused.apply(net, x.contiguous(), *parameters)
+
+
+class _Fused(torch.autograd.Function):
+    """`Dense.jet`, or `Dense.finish` if the first product is given, by the kernel in dense.c."""
+
+    @staticmethod
+    def forward(ctx: Any, net: tuple, x: Tensor, *parameters: Tensor) -> Tensor:
+        chain_rule, widths, ctx.given, training = net
+        channels, points = len(x), x[0].numel() // x.shape[-1]
+        tile = 8 * max(TILE_ROWS // (8 * channels), 1)
+        ctx.arguments = x.dtype, *chain_rule, len(widths) - 1, widths, parameters, ctx.given
+        ctx.arguments += points, tile
+        kept = (points + tile) * channels * sum(width + 7 for width in widths[2:-1])
+        saved, out = x.new_empty(kept) if training else None, x.new_empty(*x.shape[:-1], widths[-1])
+        if kernels.call("dense", *ctx.arguments, x, saved, None, None, out):
+            raise MemoryError
+        ctx.save_for_backward(x, saved, *parameters)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
+        x, saved, *parameters = ctx.saved_tensors
+        dx = torch.empty_like(x) if ctx.needs_input_grad[1] else None
+        gradients = [None] * ctx.given + [torch.empty_like(p) for p in parameters[ctx.given :]]
+        if kernels.call("dense", *ctx.arguments, x, saved, g.contiguous(), gradients, dx):
+            raise MemoryError
+        return None, dx, *gradients
 
 
 def dense_size(widths: Sequence[int]) -> int:

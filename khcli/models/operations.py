@@ -126,24 +126,27 @@ def gather(table: Tensor, index: Tensor, needs: Needs) -> Tensor:
     return torch.einsum("coi,oniw->cnw", mixing(needs, d, table), picked)
 
 
+def rule(name: str, needs: Needs) -> tuple[int, int, int, Tensor, Tensor]:
+    """The chain rule for this activation and jet, as the kernels take it."""
+    where, weight = products(needs)
+    return list(ACTIVATIONS).index(name), needs.channels, weight.numel(), where, weight
+
+
 class _Chain(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor, bias: Tensor, name: str, needs: Needs) -> Tensor:
-        where, weight = products(needs)
-        sizes = len(z), z.numel() // len(z), len(bias), len(weight)
-        ctx.arguments = list(ACTIVATIONS).index(name), *sizes, where, weight
+        ctx.arguments = z.dtype, *rule(name, needs), z.numel() // len(z), len(bias)
         ctx.save_for_backward(z, bias)
         out = torch.empty_like(z)
-        kernels.call("chain", *ctx.arguments, z, bias, out)
+        kernels.call("chain", *ctx.arguments, z, bias, out, None, None)
         return out
 
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor, Tensor, None, None]:
         z, bias = ctx.saved_tensors
         dz = torch.empty_like(z)
-        kernels.call("chain_adjoint", *ctx.arguments, z, bias, g.contiguous(), dz)
-        values = dz[0].view(-1, len(bias))
-        return dz, values.new_ones(len(values)) @ values, None, None
+        kernels.call("chain", *ctx.arguments, z, bias, None, g.contiguous(), dz)
+        return dz, dz[0].view(-1, len(bias)).sum(0), None, None
 
 
 class _Gather(torch.autograd.Function):
@@ -152,7 +155,7 @@ class _Gather(torch.autograd.Function):
         _, d, pool, width = ctx.shape = table.shape
         where, weight = routes(needs, d)
         sizes = needs.channels, len(index), d, pool, width, len(weight)
-        ctx.arguments = *sizes, where, weight, index
+        ctx.arguments = table.dtype, *sizes, where, weight, index
         out = table.new_empty(needs.channels, len(index), width)
         kernels.call("gather", *ctx.arguments, table.contiguous(), out)
         return out

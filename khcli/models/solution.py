@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from khcli.jets import Needs, Points
 from khcli.models.network import Blueprint, Network
 
-TILE = 2**19  # numbers in a tile's widest layer: a tile's whole pass then stays in a CPU's cache
+TILE = 2**21  # numbers in a tile's widest layer: a tile's whole pass then stays in a CPU's cache
 GPU_TILE = 2**26
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from khcli import schema
 from khcli.training.jacobian import jacobian
-from khcli.training.objective import Batch, Objective, per_point, unpooled
+from khcli.training.objective import Batch, Objective, per_point
 from khcli.training.optimizers import Stepper
 
 TRIES = 8  # dampings tried in one step
@@ -27,11 +28,14 @@ class GaussNewton(Stepper):
     def __init__(self, objective: Objective, options: schema.GaussNewton, anneal: bool) -> None:
         self.objective, self.options = objective, options
         objective.solution.double().zero_grad()
+        if objective.sampler.name == "pooled":
+            # A Jacobian gains nothing from a pool, and so exact a step exploits any gap in it.
+            objective.sampler = replace(objective.sampler, name="sobol")
         self.damping, self.failures = options.damping, 0
 
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
         objective = self.objective
-        batch = unpooled(objective.draw(number))
+        batch = objective.draw(number)
         start = torch.cat([parameter.detach().flatten() for parameter in objective.parameters])
         parts = [objective.residuals(part) for part in batch]
         losses = [float(r @ r) for r in parts]
@@ -54,7 +58,6 @@ class GaussNewton(Stepper):
                 self._move(start)
                 after = residuals(start + v + solve(factor, bend / PROBE**2) / 2)
                 if after @ after < r @ r:
-                    gain = float(after @ after / (r @ r))
                     self.damping = max(self.damping / self.options.relax, 1e-18)
                     self.failures = 0
                     return batch, losses

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -145,8 +145,3 @@ class Objective:
 def per_point(part: Part, values: Tensor) -> Tensor:
     """One value for each residual -> one for each point."""
     return values.repeat_interleave(2) if part.term.paired else values
-
-
-def unpooled(batch: Batch) -> Batch:
-    """The same points, each with a pass of its own through the whole network."""
-    return [replace(part, points=replace(part.points, pool=None, index=None)) for part in batch]

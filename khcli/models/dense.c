@@ -1,0 +1,142 @@
+/* A whole dense net on jets, as `Dense` in layers.py, and its adjoint.
+ *
+ * Each thread takes a few points through all the layers, so that they stay in its own cache.
+ * That is the gain over one BLAS call for each layer, which spends half of its time on memory
+ * at our widths. Inside, every width is padded with zeros to a multiple of 8. */
+#include <stdlib.h>
+
+#include "kernels.c"
+#ifdef _OPENMP
+#include <omp.h>
+#else
+#define omp_get_thread_num() 0
+#define omp_get_max_threads() 1
+#endif
+
+typedef real vector __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
+enum { LANES = 32 / sizeof(real), DEPTH = 256 };
+#define UP(n, to) (((n) + (to) - 1) / (to) * (to))
+#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < n; i++)
+
+/* A block of `rows` by `vectors` of c, held in registers. */
+static inline __attribute__((always_inline)) void
+block(int rows, int vectors, idx depth, const real *a, idx down, idx across, const real *b,
+      idx n, real *c, int add) {
+    vector sum[8][3];
+    UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] = add ? ((vector *)(c + r * n))[v] : (vector){0};
+    for (idx k = 0; k < depth; k++, a += across, b += n)
+        UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] += a[r * down] * ((const vector *)b)[v];
+    UNROLLED(r, rows) UNROLLED(v, vectors) ((vector *)(c + r * n))[v] = sum[r][v];
+}
+
+/* c [m, n] = (or +=) A b, for b [depth, n] and A_ik = a[i down + k across]. 4 divides m. */
+static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx across, const real *b,
+                     real *c, int add) {
+#define BLOCK(rows, vectors)                                                                       \
+    for (idx i = 0; i < m; i += rows)                                                              \
+    block(rows, vectors, part, a + i * down + k * across, down, across, b + k * n + j, n,          \
+          c + i * n + j, add || k)
+    for (idx k = 0; k < depth; k += DEPTH)
+        for (idx j = 0, part = depth - k < DEPTH ? depth - k : DEPTH; j < n; j += 3 * LANES) {
+            if (n - j >= 3 * LANES) BLOCK(4, 3);
+            else if (n - j == 2 * LANES) BLOCK(4, 2);
+            else if (m % 8 == 0) BLOCK(8, 1);
+            else BLOCK(4, 1);
+        }
+}
+
+/* Between rows first .. first + tile of x [channels, points, w] and t [channels, tile, UP(w)]. */
+static void load(idx channels, idx points, idx w, idx first, idx tile, const real *x, real *t) {
+    memset(t, 0, channels * tile * UP(w, 8) * sizeof(real));
+    for (idx c = 0; c < channels; c++)
+        for (idx r = 0; r < tile && first + r < points; r++)
+            memcpy(t + (c * tile + r) * UP(w, 8), x + (c * points + first + r) * w, w * sizeof(real));
+}
+
+static void store(idx channels, idx points, idx w, idx first, idx tile, real *x, const real *t) {
+    for (idx c = 0; c < channels; c++)
+        for (idx r = 0; r < tile && first + r < points; r++)
+            memcpy(x + (c * points + first + r) * w, t + (c * tile + r) * UP(w, 8), w * sizeof(real));
+}
+
+/* Layer l maps w[l] to w[l + 1] numbers. parameters[2l] is its weight, and [2l + 1] its bias.
+ * If `given`, x is the first layer's product, and not its input.
+ * Without g: out = the net's jet; `saved` (if any) gets the products of hidden layers 1 and up.
+ * With g, the gradient in the net's jet: out (if any) = the gradient in x, and `gradients` are
+ * set. The first product is computed again, which is cheaper than memory. Returns 0 if done. */
+int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx points, idx tile,
+          const real *x, real *saved, const real *g, real **gradients, real *out) {
+    idx at[layers + 1], kept[layers + 1], widest = UP(w[given], 8), rows = channels * tile;
+    idx threads = omp_get_max_threads(), last = layers - 1;
+    at[0] = kept[0] = kept[1] = 0;
+    for (idx l = 0; l < layers; l++) {
+        idx in = l || !given ? UP(w[l], 8) : 0, o = UP(w[l + 1], 8);
+        at[l + 1] = at[l] + o * (in + 1); /* a bias, then its weight */
+        if (l) kept[l + 1] = kept[l] + (l < last) * rows * o;
+        if (o > widest) widest = o;
+    }
+    idx size = at[layers], own = (g ? size : 0) + 6 * rows * widest;
+    real *forward = aligned_alloc(64, UP((2 * size + threads * own) * sizeof(real), 64));
+    if (!forward) return 1;
+    real *backward = forward + size, *work = backward + size;
+    memset(forward, 0, 2 * size * sizeof(real));
+    for (idx t = 0; g && t < threads; t++) memset(work + t * own, 0, size * sizeof(real));
+    for (idx l = 0; l < layers; l++) {
+        idx in = UP(w[l], 8), o = UP(w[l + 1], 8);
+        memcpy(forward + at[l], parameters[2 * l + 1], w[l + 1] * sizeof(real));
+        for (idx r = 0; l >= given && r < w[l + 1]; r++) {
+            const real *row = parameters[2 * l] + r * w[l];
+            if (g) memcpy(backward + at[l] + o + r * in, row, w[l] * sizeof(real));
+            for (idx k = 0; (!g || !l) && k < w[l]; k++) forward[at[l] + o + k * o + r] = row[k];
+        }
+    }
+
+#pragma omp parallel for schedule(static)
+    for (idx first = 0; first < points; first += tile) {
+        real *sums = work + omp_get_thread_num() * own, *input = sums + (g ? size : 0);
+        real *z0 = input + rows * widest, *a = z0 + rows * widest, *da = a + rows * widest;
+        real *dz = da + rows * widest, *below = dz + rows * widest;
+        real *mine = saved ? saved + first / tile * kept[layers] : NULL;
+        idx in = UP(w[0], 8), o = UP(w[1], 8);
+        load(channels, points, w[given], first, tile, x, given ? z0 : input);
+        if (!given) multiply(rows, o, w[0], input, in, 1, forward + o, z0, 0);
+
+        if (!g) {
+            real *z = z0;
+            for (idx l = 1; l < layers; l++) {
+                in = o, o = UP(w[l + 1], 8);
+                for (idx e = 0; e < tile * in; e += CHUNK)
+                    chain_chunk(THE_RULE, tile * in, in, e, z, forward + at[l - 1], a, NULL, NULL);
+                z = mine && l < last ? mine + kept[l] : z0;
+                multiply(rows, o, w[l], a, in, 1, forward + at[l] + o, z, 0);
+            }
+            for (idx r = 0, n = o; r < tile; r++) EACH z[r * n + e] += forward[at[last] + e];
+            store(channels, points, w[layers], first, tile, out, z);
+            continue;
+        }
+
+        load(channels, points, w[layers], first, tile, g, dz);
+        for (idx l = last; l >= 0; l--) {
+            in = UP(w[l], 8), o = UP(w[l + 1], 8);
+            for (idx r = 0, n = o; r < tile; r++) EACH sums[at[l] + e] += dz[r * n + e];
+            if (l < given) break;
+            if (l || out) multiply(rows, in, w[l + 1], dz, o, 1, backward + at[l] + o, da, 0);
+            for (idx e = 0; l && e < tile * in; e += CHUNK)
+                chain_chunk(THE_RULE, tile * in, in, e, l > 1 ? mine + kept[l - 1] : z0,
+                            forward + at[l - 1], a, da, below);
+            multiply(UP(w[l + 1], 4), in, rows, dz, 1, o, l ? a : input, sums + at[l] + o, 1);
+            real *done = dz;
+            dz = below, below = done;
+        }
+        if (out) store(channels, points, w[given], first, tile, out, given ? dz : da);
+    }
+
+    for (idx t = 1, n = size; g && t < threads; t++) EACH work[e] += work[t * own + e];
+    for (idx l = 0; g && l < layers; l++) {
+        memcpy(gradients[2 * l + 1], work + at[l], w[l + 1] * sizeof(real));
+        if (l >= given)
+            store(1, w[l + 1], w[l], 0, w[l + 1], gradients[2 * l], work + at[l] + UP(w[l + 1], 8));
+    }
+    free(forward);
+    return 0;
+}

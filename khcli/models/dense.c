@@ -24,8 +24,17 @@ block(int rows, int vectors, idx depth, const real *a, idx down, idx across, con
       idx n, real *c, int add) {
     vector sum[8][3];
     UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] = add ? ((vector *)(c + r * n))[v] : (vector){0};
-    for (idx k = 0; k < depth; k++, a += across, b += n)
-        UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] += a[r * down] * ((const vector *)b)[v];
+    for (idx k = 0; k < depth; k++, a += across, b += n) {
+        vector row[3];
+        UNROLLED(v, vectors) {
+            vector loaded = ((const vector *)b)[v];
+#ifdef __AVX__
+            __asm__("" : "+x"(loaded)); /* or GCC loads it anew for each row, at half the speed */
+#endif
+            row[v] = loaded;
+        }
+        UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] += a[r * down] * row[v];
+    }
     UNROLLED(r, rows) UNROLLED(v, vectors) ((vector *)(c + r * n))[v] = sum[r][v];
 }
 
@@ -45,18 +54,34 @@ static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx acros
         }
 }
 
+/* The first column of c [m, 8] = a [m, n] b: a layer with one output. */
+static void dots(idx m, idx n, const real *a, const real *b, real *c) {
+    for (idx i = 0; i < m; i++) {
+        vector lanes = {0};
+        real sum = 0;
+        for (idx k = 0; k < n / LANES; k++) lanes += ((vector *)(a + i * n))[k] * ((vector *)b)[k];
+        UNROLLED(k, LANES) sum += lanes[k];
+        c[8 * i] = sum;
+    }
+}
+
+static inline void copy(real *to, const real *from, idx n) {
+    if (n == 1) *to = *from;
+    else memcpy(to, from, n * sizeof(real));
+}
+
 /* Between rows first .. first + tile of x [channels, points, w] and t [channels, tile, UP(w)]. */
 static void load(idx channels, idx points, idx w, idx first, idx tile, const real *x, real *t) {
-    memset(t, 0, channels * tile * UP(w, 8) * sizeof(real));
+    if (w % 8 || first + tile > points) memset(t, 0, channels * tile * UP(w, 8) * sizeof(real));
     for (idx c = 0; c < channels; c++)
         for (idx r = 0; r < tile && first + r < points; r++)
-            memcpy(t + (c * tile + r) * UP(w, 8), x + (c * points + first + r) * w, w * sizeof(real));
+            copy(t + (c * tile + r) * UP(w, 8), x + (c * points + first + r) * w, w);
 }
 
 static void store(idx channels, idx points, idx w, idx first, idx tile, real *x, const real *t) {
     for (idx c = 0; c < channels; c++)
         for (idx r = 0; r < tile && first + r < points; r++)
-            memcpy(x + (c * points + first + r) * w, t + (c * tile + r) * UP(w, 8), w * sizeof(real));
+            copy(x + (c * points + first + r) * w, t + (c * tile + r) * UP(w, 8), w);
 }
 
 /* Layer l maps w[l] to w[l + 1] numbers. parameters[2l] is its weight, and [2l + 1] its bias.
@@ -86,7 +111,7 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
         memcpy(forward + at[l], parameters[2 * l + 1], w[l + 1] * sizeof(real));
         for (idx r = 0; l >= given && r < w[l + 1]; r++) {
             const real *row = parameters[2 * l] + r * w[l];
-            if (g) memcpy(backward + at[l] + o + r * in, row, w[l] * sizeof(real));
+            if (g || l == last) memcpy(backward + at[l] + o + r * in, row, w[l] * sizeof(real));
             for (idx k = 0; (!g || !l) && k < w[l]; k++) forward[at[l] + o + k * o + r] = row[k];
         }
     }
@@ -108,7 +133,8 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
                 for (idx e = 0; e < tile * in; e += CHUNK)
                     chain_chunk(THE_RULE, tile * in, in, e, z, forward + at[l - 1], a, NULL, NULL);
                 z = mine && l < last ? mine + kept[l] : z0;
-                multiply(rows, o, w[l], a, in, 1, forward + at[l] + o, z, 0);
+                if (l == last && w[layers] == 1) dots(rows, in, a, backward + at[l] + o, z);
+                else multiply(rows, o, w[l], a, in, 1, forward + at[l] + o, z, 0);
             }
             for (idx r = 0, n = o; r < tile; r++) EACH z[r * n + e] += forward[at[last] + e];
             store(channels, points, w[layers], first, tile, out, z);

@@ -50,12 +50,9 @@ class KHOrder(Network):
             spread = mix.repeat_interleave(h.shape[-1], 2)[:, :, None]
             return self.outer.jet((spread * h.flatten(2)).sum(1), needs)[..., 0]
         value, slope, *curvature = h.unbind()
-        along = list(needs.first)
-        z = [
-            first.product(value.flatten(1))[None],
-            slope.transpose(0, 1)[along] @ self._blocks[along],
-        ]
-        for weights in mix[1 + len(along) :, -1]:
+        along = slice(None) if len(needs.first) == s.shape[1] else list(needs.first)
+        z = [first.product(value.flatten(1))[None], slope.transpose(0, 1)[along] @ self._blocks[along]]
+        for weights in mix[1 + len(needs.first) :, -1]:
             z.append(first.product((weights[:, None] * curvature[0]).flatten(1))[None])
         return self.outer.finish(torch.cat(z), needs)[..., 0]
 

@@ -15,6 +15,7 @@ from khcli.cli.config import compose
 from khcli.problems.terms import Term
 from khcli.run import prepare
 from khcli.training import cost, machine
+from khcli.training.evaluation import known_values, relative_error
 from khcli.training.loop import build_objective, build_solution, build_stepper
 from khcli.training.team import Team
 
@@ -41,19 +42,23 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
 
         setattr(owner, method, timed)
 
-    for number in range(2):
-        stepper.step(number, 0.0)
+    start = time.perf_counter()
+    stepper.step(0, 0.0)
+    block = BLOCK if time.perf_counter() - start < 2 else 1  # such a step dwarfs those extras
     clock(objective, "draw")
     clock(Term, "bind")
     clock(stepper.optimizer, "step")
     blocks: list[float] = []
     while sum(blocks) < seconds:
         start = time.perf_counter()
-        for number in range(BLOCK):
-            stepper.step(2 + BLOCK * len(blocks) + number, 0.0)
+        for number in range(block):
+            stepper.step(1 + block * len(blocks) + number, 0.0)
         blocks.append(time.perf_counter() - start)
+    truth, start = known_values(problem), time.perf_counter()
+    relative_error(objective.solution, truth)
     return {
-        "seconds": statistics.median(blocks) / BLOCK,
+        "evaluation": time.perf_counter() - start,
+        "seconds": statistics.median(blocks) / block,
         "sampling": (spent["draw"] - spent["bind"]) / sum(blocks),
         "sources": spent["bind"] / sum(blocks),
         "optimizer": spent["step"] / sum(blocks),

@@ -17,9 +17,8 @@ from khcli.folder import FORMAT, RESULT, write_atomic
 from khcli.training import evaluation
 from khcli.training.evaluation import Assessment
 from khcli.training.loop import Trainer
-from khcli.training.plan import Plan
+from khcli.training.plan import SHAPE, Plan
 
-SHAPE = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "activation")
 
 
 def shape(plan: Plan) -> dict[str, Any]:
@@ -41,10 +40,12 @@ def summary(config: dict[str, Any], trainer: Trainer) -> list[tuple[str, str]]:
         ("problem", f"{problem.name}, d={b.d}"),
         ("model", f"{', '.join(parts)}, {network.size(b):,} parameters"),
         ("recipe", f"{config['recipe']}: {'; then '.join(stages)}"),
-        ("machine", f"{network.like.device}, {config['dtype']}, {torch.get_num_threads()} threads"),
+        ("machine", f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"),
     ]
     if plan.weights == "scaled":
-        lines.insert(2, ("scale", f"u ≈ {plan.survey.offset:.6g} ± {plan.survey.scale:.2g}"))
+        offset, scale = plan.survey.offset, plan.survey.scale
+        rounded = round(offset, 1 - math.floor(math.log10(scale))) + 0.0
+        lines.insert(2, ("scale", f"u ≈ {rounded:.12g} ± {scale:.2g}, judging by the data"))
     return lines
 
 

@@ -1,10 +1,12 @@
 """One run, from its config to its folder: check it, train it, resume it, load it."""
 
+import json
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +25,13 @@ from khcli.training.evaluation import assess
 from khcli.training.loop import Progress, Trainer, build_solution
 from khcli.training.objective import Diverged
 from khcli.training.observer import Observer
-from khcli.training.plan import NEWTON, Plan, make_plan
+from khcli.training.plan import NEWTON, Plan, Planner
+from khcli.training.survey import Survey, survey
 from khcli.training.team import Team
 
-Config = Result = dict[str, Any]
-DERIVED = ("history.csv", "table.md", "convergence.png", "solution.*", "spectrum.*")
+Config = dict[str, Any]
+Result = dict[str, Any]
+DERIVED = "history.csv table.md convergence.png solution.npz solution.png spectrum.csv spectrum.png"
 CAUSES = (
     "Likely causes: a rate that is too high (lower optimizer.lr), or a formula that is not finite "
     "for some u or at some point"
@@ -37,18 +41,25 @@ CAUSES = (
 def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
     """The problem, the plan and any warnings; or the reason why the run cannot start."""
     machine.choose_device(config["device"], config["dtype"] == "float64")
-    problem = build_problem(config["problem"])
-    warnings = check_problem(problem)
+    problem, warnings, found = _examine(config["problem"])
     if config["spectrum"] and (len(problem.variables) != 2 or not problem.has_exact):
         raise InputError("spectrum=true needs a problem in two variables, with `exact`")
-    plan = make_plan(config, problem, Team.from_environment().size)
-    dtype = getattr(torch, config["dtype"])
-    machine.require_room(plan, config["model"]["name"], dtype, _device(config, plan))
+    plan = Planner(config, problem, found, Team.from_environment().size).plan()
+    machine.require_room(plan, config["model"]["name"], _device(config, plan))
     return problem, plan, warnings
 
 
-def check(config: Config) -> None:
-    prepare(config)
+def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Survey]:
+    """A sweep asks for the same problem many times. Files may change, so they are read anew."""
+    if "data" in spec or "reference" in spec:
+        return _examined.__wrapped__(json.dumps(spec))
+    return _examined(json.dumps(spec))
+
+
+@lru_cache(4)
+def _examined(spec: str) -> tuple[Problem, list[str], Survey]:
+    problem = build_problem(json.loads(spec))
+    return problem, check_problem(problem), survey(problem)
 
 
 def estimate_seconds(config: Config) -> float:
@@ -63,7 +74,7 @@ def run(config: Config, folder: Path, observer: Observer | None = None) -> Resul
     problem, plan, warnings = prepare(config)
     device = _device(config, plan)
     team.join(device)
-    solution = build_solution(plan).to(device, getattr(torch, config["dtype"]))
+    solution = build_solution(plan).to(device)
     observer = observer if observer and team.leads else Observer()
     trainer = Trainer(
         plan, problem, solution, Progress(plan.beta), team, observer, config["spectrum"]
@@ -114,7 +125,7 @@ def read_config(folder: Path) -> Config:
 
 
 def _device(config: Config, plan: Plan) -> torch.device:
-    double = config["dtype"] == "float64" or any(stage.name == NEWTON for stage in plan.stages)
+    double = plan.dtype == "float64" or any(stage.name == NEWTON for stage in plan.stages)
     return machine.choose_device(config["device"], double)
 
 
@@ -143,9 +154,8 @@ def _start(folder: Path, config: Config, trainer: Trainer) -> None:
                 f"{folder} already holds a run: choose another out, add overwrite=true, "
                 "or finish it with `khorder resume`"
             )
-        for pattern in (RESULT, CONFIG, CHECKPOINT, *DERIVED):
-            for path in folder.glob(pattern):
-                path.unlink()
+        for name in (RESULT, CONFIG, CHECKPOINT, *DERIVED.split()):
+            (folder / name).unlink(missing_ok=True)
     resolved = {**config, **record.shape(trainer.plan), "problem": trainer.problem.store(folder)}
     checkpoint.save(folder, trainer.state())
     write_atomic(folder / CONFIG, yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
@@ -156,9 +166,15 @@ def _finish(folder: Path, config: Config, trainer: Trainer, received: Callable[[
     team, observer = trainer.team, trainer.observer
 
     def save() -> None:
-        if team.leads:
-            checkpoint.save(folder, trainer.state())
-            record.write_history(folder, trainer)
+        failure = None
+        try:
+            if team.leads:
+                checkpoint.save(folder, trainer.state())
+                record.write_history(folder, trainer)
+        except OSError as error:
+            failure = error.errno, error.strerror
+        if failure := team.share(failure):
+            raise OSError(*failure)
 
     steps = {"steps": trainer.plan.steps, "step": trainer.progress.step}
     observer.start({"summary": record.summary(config, trainer), **steps})
@@ -181,7 +197,7 @@ def _finish(folder: Path, config: Config, trainer: Trainer, received: Callable[[
             f"cannot write to {folder}: {error.strerror or error}. Its last checkpoint is whole: "
             "make room, then run `khorder resume` on it"
         )
-        return {**(read_result(folder) or {}), "status": "failed", "message": message}
+        result = {**(read_result(folder) or {}), "status": "failed", "message": message}
     return team.share(result)
 
 

@@ -33,7 +33,7 @@ class Soap(Optimizer):
     """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown` of the run."""
 
     name: str = "soap"
-    lr: float = 3e-3
+    lr: float | None = None  # by default 3e-3, or 1e-2 for a net that is sized by rule
     beta1: float = 0.95
     beta2: float = 0.95
     warmup: int = 50
@@ -53,6 +53,7 @@ class GaussNewton(Optimizer):
     name: str = "gauss_newton"
     damping: float = 1e-3  # at the first step
     relax: float = 2.0  # what the damping is divided by after a step that lowered the loss
+    cooldown: float = 0.2  # the last part of the stage, in which the steps shrink to zero
 
 
 OPTIMIZERS: dict[str, type[Optimizer]] = {
@@ -63,8 +64,9 @@ OPTIMIZERS: dict[str, type[Optimizer]] = {
 @dataclass
 class Sampler:
     name: str = "???"
-    pool: int = 128  # values per coordinate, for pooled points
-    edges: float | None = None  # the share with Chebyshev's density; by default 0.5 at p >= 16
+    pool: int | None = None  # values per coordinate, for pooled points; by default 128 or more
+    edges: float | None = None  # the share with Chebyshev's density; by default set by p
+    corners: bool = True  # whether re-entrant corners get points and weights of their own
     follow: float = 0.0  # the share of the points that go where the residual is large
 
 
@@ -92,6 +94,7 @@ class Config:
     steps: int | None = None
     minutes: float | None = None
     budget: float = 100.0  # the work that rules may plan, in seconds of a two-core laptop
+    tolerance: float = 1e-6  # the relative residual at which Gauss-Newton stops
     points: int | str | None = None
     boundary_points: int | str | None = None
     weights: str = "scaled"

@@ -8,3 +8,6 @@ recipe: paper
 then: []
 steps: 50000
 weights: annealing
+sampler:
+  corners: false
+  edges: 0

@@ -5,7 +5,8 @@ defaults:
   - override /sampler: pooled
 
 recipe: precise
-budget: 500
+budget: 300
+tolerance: 1.0e-7
 p: auto
 hd: auto
 hw: auto

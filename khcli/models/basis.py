@@ -61,3 +61,10 @@ def interpolants(s: Tensor, values: Tensor, order: int) -> Tensor:
         polynomials = _chebyshev(flat, p).to(values.dtype)
     jets = polynomials.T @ series.transpose(0, 1).flatten(1).to(values.dtype)
     return jets.view(*s.shape, order + 1, -1).movedim(-2, 0)
+
+
+def random_polynomials(count: int, p: int) -> Tensor:
+    """Nodal values [count, p+1] of order one, whose Chebyshev coefficients fall like 1/k."""
+    decay = 1 / torch.arange(1.0, p + 2)
+    polynomials = torch.from_numpy(chebyshev.chebvander(gll_nodes(p), p).T).to(decay)
+    return torch.randn(count, p + 1) * (decay / decay.norm()) @ polynomials

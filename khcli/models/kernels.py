@@ -9,9 +9,9 @@ import os
 import platform
 import subprocess
 import tempfile
-from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ REALS = {torch.float32: "float", torch.float64: "double"}
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
 TUNINGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
 
-Argument = int | Tensor | Sequence[int | Tensor | None] | None
+Argument = int | Tensor | tuple[Any, ...] | list[Any] | None
 
 
 def available(tensor: Tensor) -> bool:
@@ -40,12 +40,12 @@ def call(name: str, dtype: torch.dtype, *arguments: Argument) -> int:
 
 
 def _to_c(argument: Argument) -> object:
-    if isinstance(argument, Tensor):
-        return ctypes.c_void_p(argument.data_ptr())
-    if isinstance(argument, Sequence):
-        numbers = [a.data_ptr() if isinstance(a, Tensor) else a or 0 for a in argument]
+    if argument is None or isinstance(argument, int):
+        return ctypes.c_int64(argument or 0)
+    if isinstance(argument, tuple | list):
+        numbers = [a if isinstance(a, int) else 0 if a is None else a.data_ptr() for a in argument]
         return (ctypes.c_int64 * len(numbers))(*numbers)
-    return None if argument is None else ctypes.c_int64(argument)
+    return ctypes.c_void_p(argument.data_ptr())
 
 
 @cache

@@ -4,10 +4,12 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs
-from khcli.models.basis import interpolants, lagrange
+from khcli.models.basis import interpolants, lagrange, random_polynomials
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 from khcli.models.operations import UNIVARIATE, gather, mixing
+
+LINEAR_GAIN = 1e4
 
 
 class KHOrder(Network):
@@ -21,6 +23,16 @@ class KHOrder(Network):
         inner, outer = _widths(blueprint)
         self.inner = Dense(inner, blueprint.activation)
         self.outer = Dense(outer, blueprint.activation)
+        first, last = self.inner.stack[0].weight.data, self.outer.stack[-1].weight.data
+        if blueprint.start != "xavier":
+            # Random nodal values have second derivatives of size p⁴, and training would spend its
+            # first steps on silencing them.
+            first.copy_(random_polynomials(blueprint.hw, blueprint.p))
+        if blueprint.start == "linear":
+            # So small a signal passes each activation unbent. The net is then a polynomial, which
+            # is linear in the first weights, and Gauss-Newton is a spectral method.
+            first.div_(LINEAR_GAIN * 1e3)
+            last.mul_(LINEAR_GAIN)
 
     @staticmethod
     def size(blueprint: Blueprint) -> int:

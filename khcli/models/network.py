@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from khcli.errors import InputError
@@ -29,6 +30,7 @@ class Blueprint:
     activation: str
     scaled: bool = True  # False: a net that reads coordinates gets them in the user's units
     options: dict[str, Any] = field(default_factory=dict)
+    start: str = "xavier"  # the first weights: xavier, smooth or linear
 
     @property
     def d(self) -> int:
@@ -57,16 +59,14 @@ class Network(nn.Module, ABC):
 
     has_order: ClassVar[bool] = True  # whether p means anything to it
     layered: ClassVar[bool] = True  # all parameters are in `Layer`s, as Gauss-Newton needs
+    collocated: ClassVar[bool] = True  # False: its loss is a quadrature, in float64
     when_too_large: ClassVar[str] = "choose smaller widths"
+    like: Tensor  # empty, with the network's device and dtype
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
         self.blueprint = blueprint
-
-    @property
-    def like(self) -> Tensor:
-        """A tensor with the network's device and dtype."""
-        return next(self.parameters())
+        self.register_buffer("like", torch.empty(0), persistent=False)
 
     def describe(self) -> str:
         b = self.blueprint

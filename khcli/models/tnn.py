@@ -20,6 +20,7 @@ class Tnn(Network):
 
     has_order = False
     layered = False
+    collocated = False
     c: Tensor
 
     def __init__(self, blueprint: Blueprint) -> None:

@@ -4,6 +4,8 @@ Plans are sized by this model and not by a clock, so that a seed gives one run o
 and on a quiet one.
 """
 
+import math
+
 from khcli.jets import Needs
 from khcli.models.network import Blueprint
 from khcli.problems.terms import Term
@@ -11,6 +13,8 @@ from khcli.problems.terms import Term
 SINGLE, DOUBLE = 50e9, 30e9  # multiply-adds a second, on matrices of our sizes
 PER_TERM = 1e-3  # Python's share of a pass
 PER_TENSOR = {"soap": 2e-4, "adam": 1e-5, "lbfgs": 1e-4}
+ROWS = 200  # of history, for each stage
+EVALUATION_SHARE = 0.02  # of the time, that measuring the error may take
 
 
 def forward(blueprint: Blueprint, needs: Needs, points: int, pool: int | None = None) -> float:
@@ -40,5 +44,8 @@ def step_seconds(
     return overhead + (3 * passes(blueprint, terms, counts, pool) + preconditioning) / SINGLE
 
 
-def evaluation_seconds(blueprint: Blueprint, points: int) -> float:
-    return PER_TERM + 2 * forward(blueprint, Needs(), points) / SINGLE
+def intervals(blueprint: Blueprint, steps: int, seconds: float, tested: int) -> tuple[int, int]:
+    """The steps between rows of history, and between rows that have the error on `tested` points."""
+    every = max(steps // ROWS, 1)
+    measuring = PER_TERM + 2 * forward(blueprint, Needs(), tested) / SINGLE
+    return every, every * math.ceil(measuring / (EVALUATION_SHARE * every * seconds))

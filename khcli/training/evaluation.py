@@ -9,6 +9,7 @@ from torch import Tensor
 
 from khcli.jets import Needs, Points
 from khcli.models.solution import Solution
+from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.training.samplers import TESTING, generator, uniform
 from khcli.training.survey import Survey
@@ -62,9 +63,11 @@ class Assessment:
 
 def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
     source, residuals = uniform(generator(TESTING, 1)), {}
+    corners = find_corners(problem.domain) if survey.singular else None
     for term, scale in zip(problem.terms, survey.term_scales, strict=True):
         points = term.sample(FRESH, source)
         r, _ = term.bind(points)(solution.jet(points.x, term.needs))
+        r = r * corners.fade(term, points) if corners else r
         r = r[0::2] + r[1::2] if term.paired else r
         residuals[term.name] = float(r.square().mean().sqrt()) / scale
     truth = known_values(problem)

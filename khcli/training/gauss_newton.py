@@ -56,10 +56,13 @@ class GaussNewton(Stepper):
                 v = solve(factor, None)
                 bend = residuals(start + PROBE * v) - 2 * r + residuals(start - PROBE * v)
                 self._move(start)
-                after = residuals(start + v + solve(factor, bend / PROBE**2) / 2)
+                acceleration = solve(factor, bend / PROBE**2)
+                after = residuals(start + v + acceleration / 2)
                 if after @ after < r @ r:
-                    self.damping = max(self.damping / self.options.relax, 1e-18)
-                    self.failures = 0
+                    # Shorter steps at the end average over the last batches.
+                    t = min((1 - fraction) / (self.options.cooldown or 1e-300), 1.0)
+                    self._move(start + t * v + t * t * acceleration / 2)
+                    self.damping, self.failures = max(self.damping / self.options.relax, 1e-18), 0
                     return batch, losses
             self.damping = min(self.damping * 4, 1e6)
         self._move(start)

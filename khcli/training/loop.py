@@ -11,13 +11,15 @@ import torch
 
 from khcli import schema
 from khcli.models.solution import Solution
+from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.training import cost, evaluation
 from khcli.training.gauss_newton import GaussNewton
 from khcli.training.objective import Diverged, Objective
 from khcli.training.observer import Observer
 from khcli.training.optimizers import Adam, Lbfgs, Soap, Stepper
-from khcli.training.plan import Plan, Stage
+from khcli.training.plan import NEWTON, Plan, Stage
+from khcli.training.quadrature import QuadratureObjective
 from khcli.training.samplers import allot
 from khcli.training.team import Team
 
@@ -27,8 +29,6 @@ STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
     "lbfgs": Lbfgs,
     "gauss_newton": GaussNewton,
 }
-ROWS = 200  # of history, for each stage
-EVALUATION_SHARE = 0.03  # of the time that measuring the error may take
 
 
 @dataclass
@@ -44,12 +44,10 @@ class Progress:
 
 
 def build_solution(plan: Plan) -> Solution:
-    scaled = plan.weights == "scaled"
+    units = (plan.survey.offset, plan.survey.scale) if plan.weights == "scaled" else (0.0, 1.0)
     with torch.random.fork_rng([]):
         torch.manual_seed(plan.seed)
-        return Solution(
-            plan.blueprint, *((plan.survey.offset, plan.survey.scale) if scaled else ())
-        )
+        return Solution(plan.blueprint, *units).to(getattr(torch, plan.dtype))
 
 
 def build_objective(
@@ -57,7 +55,9 @@ def build_objective(
 ) -> Objective:
     scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
     counts = allot(problem.terms, stage.points, stage.boundary_points)
-    return Objective(problem, solution, scales, plan.sampler, counts, beta, plan.seed, team)
+    kind = Objective if plan.blueprint.kind.collocated else QuadratureObjective
+    corners = find_corners(problem.domain) if plan.sampler.corners and plan.survey.singular else None
+    return kind(problem, solution, scales, plan.sampler, counts, beta, plan.seed, team, corners)
 
 
 def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
@@ -117,17 +117,20 @@ class Trainer:
         stepper = self.stepper = build_stepper(self.plan, stage, objective)
         if self.optimizer_state is not None:
             stepper.restore(self.optimizer_state)
-        every = max(stage.steps // ROWS, 1)
-        measuring = cost.evaluation_seconds(self.plan.blueprint, len(self.truth or ()))
-        measure_every = every * math.ceil(measuring / EVALUATION_SHARE / every / stage.step_seconds)
+        every, measure_every = cost.intervals(
+            self.plan.blueprint, stage.steps, stage.step_seconds, len(self.truth or ())
+        )
         interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", 20))
         origin = time.perf_counter() - progress.seconds
         saved = shown = progress.seconds
         taken, seconds = self._in_stage()
-        error = None
+        # Waves gather a residual's error over their whole path.
+        error, tolerance = None, self.plan.tolerance / max(self.plan.survey.phase / 10, 1)
         while taken < stage.steps and seconds < allowed and not stepper.stopped:
             fraction = max(taken / stage.steps, seconds / allowed)
             batch, losses = stepper.step(progress.step, fraction)
+            if stage.name == NEWTON and math.sqrt(max(losses)) < tolerance:
+                stepper.stopped = f"the residuals are under the tolerance, {self.plan.tolerance:g}"
             progress.step, progress.beta = progress.step + 1, objective.beta
             before = progress.seconds
             progress.seconds, stop = self.team.largest(time.perf_counter() - origin, signal())
@@ -148,14 +151,17 @@ class Trainer:
                     **{f"loss/{p.term.name}": x for p, x in zip(batch, losses, strict=True)},
                 }
                 if ended or taken == 1 or taken % measure_every == 0:
+                    objective.settle()
                     error = row["rel_l2"] = self._measure()
                 if record:
                     progress.history.append(row)
                 shown = progress.seconds
                 self.observer.progress({**row, "rel_l2": error}, self._done(stage, taken))
             if stop and not ended:
+                objective.settle()
                 return int(stop)
             if progress.seconds + last - saved >= interval and not ended:
+                objective.settle()
                 self.require_finite()
                 save()
                 saved = progress.seconds

@@ -43,11 +43,11 @@ def tune(threads: int | None) -> None:
         libc.mallopt(mmap_threshold, 2**25)
 
 
-def require_room(plan: Plan, model: str, dtype: torch.dtype, device: torch.device) -> None:
+def require_room(plan: Plan, model: str, device: torch.device) -> None:
     """Refuses a run that cannot fit, before anything is allocated."""
     size, memory = plan.blueprint.kind.size(plan.blueprint), _memory(device)
     count = f"{size:,}" if size < 10**12 else f"{Decimal(size):.3e}"
-    if size > MOST_PARAMETERS or COPIES * size * dtype.itemsize > memory:
+    if size > MOST_PARAMETERS or COPIES * size * getattr(torch, plan.dtype).itemsize > memory:
         advice = plan.blueprint.kind.when_too_large
         raise Intractable(f"model={model} is intractable with {count} parameters: {advice}", size)
     for stage in plan.stages:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from khcli.jets import Points
 from khcli.models.solution import Solution
+from khcli.problems.corners import Corners
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Residual, Term
 from khcli.schema import Sampler
@@ -31,6 +33,7 @@ class Part:
     residual: Residual
     unit: float
     weight: float
+    fade: Tensor | None = None  # [N], a further factor on each residual
 
     @property
     def on_boundary(self) -> bool:
@@ -50,8 +53,9 @@ class Objective:
     beta: float  # the weight of the boundary as a whole
     seed: int
     team: Team
+    corners: Corners | None = None
 
-    @property
+    @cached_property
     def parameters(self) -> list[Tensor]:
         return list(self.solution.parameters())
 
@@ -68,17 +72,21 @@ class Objective:
             follow = sampler.follow and term.kind != "data" and not term.paired
             count = n * (1 + term.paired) * (CANDIDATES if follow else 1)
             if sampler.name == "pooled" and term.kind == "equation":
-                points = samplers.pooled(self.problem, count, sampler.pool, sampler.edges or 0, rng)
+                points = samplers.pooled(self.problem, count, sampler.pool or count, sampler.edges or 0, rng)
             else:
                 points = term.sample(count, source)
             if follow:
                 points = self._follow(
                     term, points, n, torch.from_numpy(rng.exponential(size=count))
                 )
+            cornered = self.corners if term.kind in ("equation", "boundary") else None
+            if cornered:
+                points = cornered.approach(points, samplers.sobol(rng))
             points = points[self.team.rows(len(points))]
             residual = term.bind(points, self.solution.device)
             unit, weight = 1 / (scale * math.sqrt(n)), 1.0 if inside else n / boundary
-            batch.append(Part(term, points, residual, unit, weight))
+            fade = cornered.fade(term, points).to(self.solution.device) if cornered else None
+            batch.append(Part(term, points, residual, unit, weight, fade))
         return batch
 
     def _follow(self, term: Term, candidates: Points, n: int, clocks: Tensor) -> Points:
@@ -90,6 +98,9 @@ class Objective:
         chosen = (odds / clocks[plain:]).topk(n - plain).indices
         return candidates[torch.cat([torch.arange(plain), plain + chosen])]
 
+    def settle(self) -> None:
+        """Brings what is solved for, and not trained, up to date with the weights."""
+
     def weight(self, part: Part) -> float:
         return part.weight * (self.beta if part.on_boundary else 1.0)
 
@@ -100,6 +111,8 @@ class Objective:
         """
         for rows, jet in self.solution.tiles(part.points, part.term.needs, most):
             r, slope = part.residual(jet.detach(), rows)
+            if part.fade is not None:
+                r, slope = r * part.fade[rows], slope * part.fade[rows]
             r = r[0::2] + r[1::2] if part.term.paired else r
             yield part.unit * r, jet, (part.unit * slope).expand_as(jet)
 
@@ -117,7 +130,8 @@ class Objective:
 
     def gradient(self, batch: Batch, weighted: bool = True) -> list[float]:
         """Sets the gradient of the whole loss. Returns each term's loss, without its weight."""
-        self.solution.zero_grad()
+        for parameter in self.parameters:
+            parameter.grad = None
         losses = [self.backward(p, self.weight(p) if weighted else p.weight) for p in batch]
         for parameter in self.parameters:
             if parameter.grad is None:  # a last bias, when no term has u itself

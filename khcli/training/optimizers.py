@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from khcli import schema
+from khcli.models.layers import Layer
 from khcli.training import annealing
 from khcli.training.objective import Batch, Objective
 
@@ -57,9 +58,12 @@ class _FirstOrder(_Torch):
             losses = self.objective.gradient(batch)
         self.objective.require_finite(batch, losses)
         self.optimizer.param_groups[0]["lr"] = self.rate(fraction)
-        self.optimizer.step()
+        self.update()
         self.taken += 1
         return batch, losses
+
+    def update(self) -> None:
+        self.optimizer.step()
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "taken": self.taken}
@@ -80,12 +84,17 @@ class Adam(_FirstOrder):
 
 
 class Soap(_FirstOrder):
+    """It sees each layer as one matrix [W | b], which halves the number of its small products."""
+
     def __init__(self, objective: Objective, options: schema.Soap, anneal: bool) -> None:
         from pytorch_optimizer import SOAP  # a second to import
 
         self.objective, self.options, self.anneal = objective, options, anneal
+        self.layers = [m for m in objective.solution.modules() if isinstance(m, Layer)]
+        self.matrices = [torch.column_stack([m.weight, m.bias]).detach() for m in self.layers]
+        joined = {parameter for layer in self.layers for parameter in layer.parameters()}
         self.optimizer = SOAP(
-            objective.parameters,
+            self.matrices + [p for p in objective.parameters if p not in joined],
             options.lr,
             betas=(options.beta1, options.beta2),
             weight_decay=0.0,
@@ -98,7 +107,17 @@ class Soap(_FirstOrder):
     def rate(self, fraction: float) -> float:
         rising = (self.taken + 1) / (self.options.warmup + 1)
         falling = (1 - fraction) / self.options.cooldown if self.options.cooldown else 1.0
-        return self.options.lr * min(rising, falling, 1.0)
+        return self.optimizer.defaults["lr"] * min(rising, falling, 1.0)
+
+    @torch.no_grad()
+    def update(self) -> None:
+        for layer, matrix in zip(self.layers, self.matrices, strict=True):
+            assert layer.weight.grad is not None and layer.bias.grad is not None
+            matrix.grad = torch.column_stack([layer.weight.grad, layer.bias.grad])
+        self.optimizer.step()
+        for layer, matrix in zip(self.layers, self.matrices, strict=True):
+            layer.weight.copy_(matrix[:, :-1])
+            layer.bias.copy_(matrix[:, -1])
 
 
 class Lbfgs(_Torch):

@@ -5,18 +5,19 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from khcli import schema
-from khcli.errors import InputError
+from khcli.errors import InputError, suggest
 from khcli.models.network import Blueprint
 from khcli.problems.problem import Problem
 from khcli.schema import AUTO, Sampler
 from khcli.training import cost, rules
-from khcli.training.samplers import allot
-from khcli.training.survey import Survey, survey
+from khcli.training.quadrature import separated
+from khcli.training.samplers import SOURCES, allot
+from khcli.training.survey import Survey
 
-SIZES = ("hd", "hw", "gd", "gw")
 NEWTON = "gauss_newton"
-NEWTON_LIMIT = 8000  # parameters, above which `then=auto` adds no Gauss-Newton stage
-KHORDER = "khcli.models.khorder.KHOrder"
+NEWTON_LIMIT = 4500  # parameters, above which `then=auto` adds no Gauss-Newton stage
+KHORDER = {"network": "khcli.models.khorder.KHOrder", "options": {}}
+SHAPE = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "activation")
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,9 @@ class Plan:
     weights: str
     beta: float
     seed: int
+    dtype: str
     minutes: float | None
+    tolerance: float
 
     @property
     def steps(self) -> int:
@@ -64,128 +67,160 @@ class Plan:
         return Plan(**{**stored, **parts})
 
 
-def make_plan(config: dict[str, Any], problem: Problem, processes: int = 1) -> Plan:
-    found = survey(problem)
-    budget = 60 * config["minutes"] if config["minutes"] else config["budget"]
-    blueprint = _blueprint(config, problem, found, budget)
-    sampler = Sampler(**config["sampler"])
-    if sampler.edges is None:
-        by_rule = _given(config, problem, "p") is None and blueprint.p >= 16
-        sampler = replace(sampler, edges=0.5 if by_rule and config["recipe"] != "paper" else 0.0)
-    # Steps are counted on the problem's own network, so that a sweep over models and sizes
-    # trains every cell alike.
-    own = {key: AUTO if config[key] == AUTO else None for key in (*schema.COUNTS, "activation")}
-    own["model"] = {"network": KHORDER, "options": {}}
-    typical = _blueprint({**config, **own}, problem, found, budget)
-    stages = _stages(config, problem, blueprint, typical, sampler, budget, processes)
-    beta = 1.0 if config["beta"] is None else config["beta"]
-    return Plan(
-        blueprint,
-        found,
-        sampler,
-        stages,
-        config["weights"],
-        beta,
-        config["seed"],
-        config["minutes"],
-    )
+@dataclass(frozen=True)
+class Planner:
+    config: dict[str, Any]
+    problem: Problem
+    survey: Survey
+    processes: int
 
-
-def _given(config: dict[str, Any], problem: Problem, key: str) -> Any:
-    """The command line's or recipe's value, else the problem's; None if it is left to a rule."""
-    value = problem.settings.get(key) if config[key] is None else config[key]
-    return None if value == AUTO else value
-
-
-def _blueprint(config: dict[str, Any], problem: Problem, found: Survey, budget: float) -> Blueprint:
-    shape = {"p": rules.order(found), **rules.network(problem, budget)}
-    if not _sized_by_rule(config, problem):  # the rest of a given network is the paper's too
-        shape["inner_outputs"] = 2 * len(problem.variables) + 1
-        shape["activation"] = "relu" if problem.fitting else "tanh"
-    shape = {key: _given(config, problem, key) or value for key, value in shape.items()}
-    if shape["activation"] == "relu" and any(term.needs.second for term in problem.terms):
-        raise InputError("activation=relu has no second derivative: use tanh, silu or sin")
-    return Blueprint(
-        config["model"]["network"],
-        tuple(problem.domain.lower.tolist()),
-        tuple(problem.domain.upper.tolist()),
-        scaled=config["weights"] == "scaled",
-        options=dict(config["model"]["options"]),
-        **shape,
-    )
-
-
-def _sized_by_rule(config: dict[str, Any], problem: Problem) -> bool:
-    """Whether neither the problem nor the paper's recipe fixes the kind of network."""
-    if config["inner_outputs"] == AUTO:
-        return True
-    return config["recipe"] != "paper" and not any(key in problem.settings for key in SIZES)
-
-
-def _stages(
-    config: dict[str, Any],
-    problem: Problem,
-    blueprint: Blueprint,
-    typical: Blueprint,
-    sampler: Sampler,
-    budget: float,
-    processes: int,
-) -> list[Stage]:
-    size, then = blueprint.kind.size(blueprint), config["then"]
-    if then == AUTO:
-        small = _sized_by_rule(config, problem) and size <= NEWTON_LIMIT and processes == 1
-        then = [NEWTON] if small and config["optimizer"]["name"] == "soap" else []
-    listed = [config["optimizer"], *({"name": x} if isinstance(x, str) else x for x in then)]
-    pool = sampler.pool if sampler.name == "pooled" else None
-    stages = []
-    for number, entry in enumerate(listed):
-        options = {key: value for key, value in entry.items() if key != "steps"}
-        name = options["name"]
-        if name == NEWTON and processes > 1:
-            raise InputError(f"{NEWTON} cannot be spread over processes: start it without torchrun")
-        points, boundary = _points(config, problem, size if name == NEWTON else None)
-        counts = allot(problem.terms, points, boundary)
-        seconds = cost.step_seconds(name, blueprint, problem.terms, counts, pool)
-        planned = (
-            seconds
-            if name == NEWTON
-            else cost.step_seconds(name, typical, problem.terms, counts, pool)
+    def plan(self) -> Plan:
+        config, blueprint = self.config, self._blueprint()
+        entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
+        if self._by_rule and blueprint.d == 1 and entries[0]["name"] == NEWTON:
+            blueprint = replace(blueprint, start="linear")
+        stages = self._stages(entries, blueprint, sampler)
+        if not blueprint.kind.collocated:
+            separated(self.problem, 8)
+        dtype = config["dtype"] if blueprint.kind.collocated else "float64"
+        beta = 1.0 if config["beta"] is None else config["beta"]
+        return Plan(
+            blueprint,
+            self.survey,
+            sampler,
+            stages,
+            config["weights"],
+            beta,
+            config["seed"],
+            dtype,
+            config["minutes"],
+            config["tolerance"],
         )
-        share = 1.0 if len(listed) == 1 else 0.25 if number == 0 else 0.75 / (len(listed) - 1)
-        steps = entry.get("steps") or _rounded(share * budget / planned)
-        optimizer = asdict(schema.OPTIMIZERS[name](**options))
-        stages.append(Stage(optimizer, steps, points, boundary, seconds))
-    if config["steps"] is None:
-        return stages
-    return _stretched(stages, config["steps"], [entry.get("steps") for entry in listed])
+
+    @property
+    def _budget(self) -> float:
+        return 60 * self.config["minutes"] if self.config["minutes"] else self.config["budget"]
+
+    @property
+    def _by_rule(self) -> bool:
+        """Whether the kind of network is ours to choose: neither problem nor recipe fixes it."""
+        given = any(key in self.problem.settings for key in ("hd", "hw", "gd", "gw"))
+        return self.config["inner_outputs"] == AUTO or not (given or self._paper)
+
+    @property
+    def _paper(self) -> bool:
+        return self.config["recipe"] == "paper"
+
+    def _given(self, key: str) -> Any:
+        """The command line's or recipe's value, else the problem's; None if left to a rule."""
+        value = self.problem.settings.get(key) if self.config[key] is None else self.config[key]
+        return None if value == AUTO else value
+
+    def _blueprint(self) -> Blueprint:
+        problem, model = self.problem, self.config["model"]
+        shape = rules.network(problem, self.survey, self._budget)
+        shape["p"] = rules.order(problem, self.survey)
+        if not self._by_rule:  # what is not given of such a network is the paper's too
+            shape["inner_outputs"] = 2 * len(problem.variables) + 1
+            shape["activation"] = "relu" if problem.fitting else "tanh"
+        shape = {key: self._given(key) or value for key, value in shape.items()}
+        if shape["activation"] == "relu" and any(term.needs.second for term in problem.terms):
+            raise InputError("activation=relu has no second derivative: use tanh, silu or sin")
+        if shape["p"] > 2 * rules.HIGHEST_ORDER:
+            raise InputError(f"p={shape['p']} is past the limit of {2 * rules.HIGHEST_ORDER}")
+        for key, value in model["options"].items():
+            if type(value) is not int or value < 1:
+                raise InputError(f"model.options.{key} must be a positive integer, not {value}")
+        return Blueprint(
+            model["network"],
+            tuple(problem.domain.lower.tolist()),
+            tuple(problem.domain.upper.tolist()),
+            scaled=self.config["weights"] == "scaled",
+            options=dict(model["options"]),
+            start="smooth" if self._by_rule else "xavier",
+            **shape,
+        )
+
+    def _sampler(self, p: int) -> Sampler:
+        sampler = Sampler(**self.config["sampler"])
+        if sampler.name not in SOURCES:
+            raise InputError(f"unknown sampler '{sampler.name}'; {suggest(sampler.name, SOURCES)}")
+        edges = rules.edges(self.problem, p) if sampler.edges is None else sampler.edges
+        return replace(sampler, pool=sampler.pool or rules.pool(self.problem, p), edges=edges)
+
+    def _entries(self, blueprint: Blueprint) -> list[dict[str, Any]]:
+        """Each stage's optimizer, with whatever the user said of it."""
+        first, then, kind = self.config["optimizer"], self.config["then"], blueprint.kind
+        if then == AUTO:
+            small = kind.layered and kind.size(blueprint) <= NEWTON_LIMIT and self.processes == 1
+            # So exact a step would follow the noise in measurements that no equation smooths.
+            noisy = all(term.kind == "data" for term in self.problem.terms)
+            then = [NEWTON] if self._by_rule and first["name"] == "soap" and small and not noisy else []
+            if then and blueprint.d == 1:  # a spectral solve, which SOAP would only lead astray
+                first, then = {"name": NEWTON}, []
+        entries = [first, *({"name": entry} if isinstance(entry, str) else entry for entry in then)]
+        if any(entry["name"] == NEWTON for entry in entries):
+            if self.processes > 1:
+                raise InputError(f"{NEWTON} cannot be spread over processes: leave torchrun out")
+            if not kind.layered:
+                name = self.config["model"]["name"]
+                raise InputError(f"{NEWTON} needs a net of dense layers, and model={name} is none")
+        return entries
+
+    def _stages(
+        self, entries: list[dict[str, Any]], blueprint: Blueprint, sampler: Sampler
+    ) -> list[Stage]:
+        # First-order steps are counted on the problem's own network, so that a sweep over models
+        # and sizes trains every cell alike.
+        own = {key: AUTO if self.config[key] == AUTO else None for key in SHAPE}
+        typical = replace(self, config={**self.config, **own, "model": KHORDER})._blueprint()
+        terms, stages, pooled = self.problem.terms, [], sampler.name == "pooled"
+        lead = 0.25 if blueprint.d <= 3 else 0.35
+        for number, entry in enumerate(entries):
+            name = entry["name"]
+            counted = blueprint if name == NEWTON or not blueprint.kind.collocated else typical
+            points, boundary = self._points(counted, name)
+            counts = allot(terms, points, boundary)
+            actual, planned = (
+                cost.step_seconds(name, b, terms, counts, self._sampler(b.p).pool if pooled else None)
+                for b in (blueprint, counted)
+            )
+            share = 1 if len(entries) == 1 else (1 - lead) / (len(entries) - 1) if number else lead
+            steps = entry.get("steps", max(int(float(f"{share * self._budget / planned:.2g}")), 1))
+            stages.append(Stage(self._optimizer(entry), steps, points, boundary, actual))
+        if self.config["steps"] is None:
+            return stages
+        return _stretched(stages, self.config["steps"], ["steps" in entry for entry in entries])
+
+    def _optimizer(self, entry: dict[str, Any]) -> dict[str, Any]:
+        given = {key: value for key, value in entry.items() if key != "steps"}
+        options = asdict(schema.OPTIMIZERS[entry["name"]](**given))
+        if options.get("lr", 0) is None:
+            options["lr"] = 1e-2 if self._by_rule else 3e-3
+        return options
+
+    def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:
+        if not blueprint.kind.collocated:  # Gauss nodes, enough for the square of the residual
+            return round(2 * self.survey.degree) + 40, 0
+        points, boundary = rules.points(self.problem, blueprint.p)
+        size = blueprint.kind.size(blueprint)
+        if optimizer == NEWTON and size <= NEWTON_LIMIT:
+            # More residuals than parameters, so that a step cannot just memorise its points.
+            more = max(1.8 * size / (points + boundary), 1)
+            points, boundary = round(more * points), round(more * boundary)
+        return self._given("points") or points, self._given("boundary_points") or boundary
 
 
-def _points(config: dict[str, Any], problem: Problem, newton_size: int | None) -> tuple[int, int]:
-    points, boundary = rules.points(problem)
-    if newton_size is not None:
-        # Twice as many residuals as parameters, so that a step cannot just memorise its points.
-        more = max(2 * newton_size / (points + boundary), 1) if newton_size <= NEWTON_LIMIT else 1
-        points, boundary = round(more * points), round(more * boundary)
-    return (
-        _given(config, problem, "points") or points,
-        _given(config, problem, "boundary_points") or boundary,
-    )
-
-
-def _stretched(stages: list[Stage], total: int, fixed: list[int | None]) -> list[Stage]:
+def _stretched(stages: list[Stage], total: int, fixed: list[bool]) -> list[Stage]:
     """The stages with `total` steps in all. Those that state their steps keep them if they can."""
-    kept = sum(steps or 0 for steps in fixed)
-    if kept > total or all(fixed):
-        kept, fixed = 0, [None] * len(stages)
-    free = sum(stage.steps for stage, own in zip(stages, fixed, strict=True) if not own)
+    kept = sum(stage.steps for stage, own in zip(stages, fixed, strict=True) if own)
+    if kept > total:
+        kept, fixed = 0, [False] * len(stages)
+    free = sum(stage.steps for stage in stages) - kept
     steps = [
-        own or math.ceil(stage.steps * (total - kept) / free)
+        stage.steps if own else math.ceil(stage.steps * (total - kept) / free)
         for stage, own in zip(stages, fixed, strict=True)
     ]
     while sum(steps) > total:
         steps[max(range(len(steps)), key=lambda k: (not fixed[k], steps[k]))] -= 1
     return [replace(stage, steps=n) for stage, n in zip(stages, steps, strict=True)]
-
-
-def _rounded(steps: float) -> int:
-    return max(int(float(f"{steps:.2g}")), 1)

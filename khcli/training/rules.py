@@ -6,32 +6,60 @@ from typing import Any
 from khcli.problems.problem import Problem
 from khcli.training.survey import Survey
 
-HIGHEST_ORDER = 400
+HIGHEST_ORDER = 600
 
 
-def order(survey: Survey) -> int:
-    """Past the degree that leaves 1% of the data, each further one gains about half a digit."""
-    return min(max(math.ceil(1.1 * survey.degree) + 10, 12), HIGHEST_ORDER)
-
-
-def network(problem: Problem, budget: float) -> dict[str, Any]:
-    """A net small enough for Gauss-Newton."""
+def order(problem: Problem, survey: Survey) -> int:
+    """The degree that leaves 1% of the data, and a margin in which the rest dies away."""
     d = len(problem.variables)
+    if d == 1:
+        p = max(1.2 * survey.degree + 24, 48)
+    elif survey.singular:  # it is the outer net that resolves a corner, and high orders hinder it
+        p = max(survey.degree / 4, 6)
+    else:
+        p = 1.1 * survey.degree + (10 if d <= 3 or survey.degree > 12 else 5)
+    if all(term.kind == "data" for term in problem.terms):  # no more than the rows can pin down
+        p = min(p, sum(term.size or 0 for term in problem.terms) ** (1 / d) / 2 + 1)
+    return min(math.ceil(p), HIGHEST_ORDER)
+
+
+def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
+    """A net with few inner outputs and, where it can, few enough parameters for Gauss-Newton."""
+    d, growth = len(problem.variables), min(max(budget / 100, 1) ** 0.2, 2)
+
+    def shape(hw: int, m: int, gd: int, gw: float, activation: str) -> dict[str, Any]:
+        sizes = {"hd": 1, "hw": hw, "inner_outputs": m, "gd": gd, "gw": 4 * round(growth * gw / 4)}
+        return {**sizes, "activation": activation}
+
+    if d == 1:  # the basis does the work
+        return shape(3, 3, 2, 6, "tanh")
+    if survey.singular:
+        return shape(12, 2 * d + 1, 3, 20, "tanh")
     if d <= 3:
-        return {
-            "hd": 1,
-            "hw": 12,
-            "gd": 2,
-            "gw": 24,
-            "inner_outputs": 2 * d + 1,
-            "activation": "tanh",
-        }
-    return {"hd": 1, "hw": 12, "gd": 2, "gw": 48, "inner_outputs": 4, "activation": "tanh"}
+        m = min(max(survey.rank + 2, 2 * d + 1), 12)
+        return shape(max(12, m + 4), m, 2, 12 * d, "tanh")
+    if survey.local and survey.degree > 12:
+        # A product of up to three inner outputs takes about four sines, all in one layer.
+        m = min(max(survey.rank, 2), 24)
+        return shape(m + 4, m, 1, min(3.2 * d * m, 800), "sin")
+    m = min(max(survey.rank + 1, 3), 6)
+    return shape(8, m, 2, 32, "silu")
 
 
-def points(problem: Problem) -> tuple[int, int]:
+def points(problem: Problem, p: int) -> tuple[int, int]:
     """Interior and boundary points for a first-order step."""
     d = len(problem.variables)
+    if d == 1:
+        return max(4 * p, 400), 16
     if problem.fitting:
         return 4000, 0
-    return (1000, 16) if d == 1 else (2000, 400) if d <= 3 else (1000, 500)
+    return (2000, 400) if d <= 3 else (1000, 500)
+
+
+def pool(problem: Problem, p: int) -> int:
+    return 128 if p < 12 else max(256, 4 * p if len(problem.variables) <= 3 else 0)
+
+
+def edges(problem: Problem, p: int) -> float:
+    """The share of the points with Chebyshev's density. A high order hides errors near the ends."""
+    return 0.0 if p < 12 else 0.5 if len(problem.variables) <= 3 else 0.25

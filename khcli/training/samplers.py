@@ -4,8 +4,9 @@ A step's points depend on the seed and the step's number alone. So the random st
 those two numbers, and a resumed run draws what an unbroken one would.
 """
 
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import torch
@@ -48,11 +49,15 @@ def toward_edges(source: Source, share: float) -> Source:
         m = round(share * n)
         bent = torch.sin(torch.pi / 2 * source(m, k)).square().clamp_(max=1 - 1e-16)
         both = torch.cat([bent, source(n - m, k)])
-        # Interleaved, so that a caller who keeps only the first rows still gets the mixture.
-        place = torch.cat([torch.arange(m) / max(m, 1), torch.arange(n - m) / max(n - m, 1)])
-        return both[place.argsort(stable=True)]
+        return both[_interleaved(m, n - m)]
 
     return draw if share else source
+
+
+@lru_cache(64)
+def _interleaved(a: int, b: int) -> Tensor:
+    """An order of a + b rows in which every stretch has both kinds, in proportion."""
+    return torch.cat([torch.arange(a) / max(a, 1), torch.arange(b) / max(b, 1)]).argsort(stable=True)
 
 
 def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Generator) -> Points:
@@ -62,13 +67,17 @@ def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Gen
     def stratified(m: int, k: int) -> Tensor:
         return torch.from_numpy((np.arange(m)[:, None] + rng.random((m, k))) / max(m, 1))
 
+    filled = math.exp(domain.interior.log_measure)
+    if filled < 0.1:  # as for a ball in 10D
+        return problem.terms[0].sample(n, toward_edges(uniform(rng), edges))
+    tries = n if domain.is_box else round(1.5 * n / filled)
     pool = domain.lower + (domain.upper - domain.lower) * toward_edges(stratified, edges)(size, d)
-    index = torch.from_numpy(rng.integers(size, size=(n if domain.is_box else 4 * n, d)))
+    index = torch.from_numpy(rng.integers(size, size=(tries, d)))
     x = pool.gather(0, index)
     if domain.is_box:
         return Points(x, pool=pool, index=index)
-    inside = domain.contains(x).nonzero()[:n, 0]
-    if len(inside) < n:  # the domain fills too little of its box, as a ball in 10D does
+    inside = domain.allows(x[:, domain.spatial]).nonzero()[:n, 0]
+    if len(inside) < n:
         return problem.terms[0].sample(n, toward_edges(uniform(rng), edges))
     return Points(x, pool=pool, index=index)[inside]
 

@@ -15,8 +15,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from khcli.jets import Points
+from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
+from khcli.training import structure
 from khcli.training.samplers import SURVEY, generator, uniform
 
 SAMPLES = 512
@@ -32,6 +34,9 @@ class Survey:
     term_scales: list[float]  # what each residual would be, were u wrong by its whole size
     degree: float
     phase: float  # the radians that the operator's own waves turn through, across the box
+    rank: int  # the functions of one coordinate that the source needs
+    local: bool  # whether the source couples at most three coordinates at a time
+    singular: bool  # whether the domain has a re-entrant corner
     driven: bool  # False if the constant `offset` already solves the problem
 
 
@@ -80,7 +85,9 @@ def survey(problem: Problem) -> Survey:
         degrees = degrees.maximum(needed)
     term_scales = [scale * gain if 0 < gain < math.inf else 1.0 for gain in gains]
     phase = float((2 * half * of_operator).max())
-    return Survey(offset, scale, term_scales, float(degrees.max()), phase, driven)
+    coupling = structure.rank(problem, offset), structure.is_local(problem, offset)
+    singular = not problem.fitting and find_corners(problem.domain) is not None
+    return Survey(offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, driven)
 
 
 @dataclass(frozen=True)
@@ -154,9 +161,13 @@ class _Probe:
             points.x[:, i] = coordinate.flatten()
             return points
 
-        # Each line runs from its point to where it first leaves the domain, both ways.
+        # Each line runs from its point to where it first leaves its region, both ways.
         grid = torch.linspace(lower, upper, 257, dtype=torch.float64).expand(len(through), -1)
-        outside = ~problem.domain.contains(lines(grid).x).view_as(grid)
+        on_grid, size = lines(grid), problem.domain.upper - problem.domain.lower
+        off = ~problem.domain.contains(on_grid.x)
+        if on_grid.normal is not None:  # a condition holds on its edge, and not on that prolonged
+            off |= problem.domain.contains(on_grid.x + 1e-4 * size * on_grid.normal)
+        outside = off.view_as(grid)
         start, cell = through.x[:, i, None], (upper - lower) / 256
         a = torch.where(outside & (grid < start), grid + cell, lower).amax(1, keepdim=True)
         b = torch.where(outside & (grid > start), grid - cell, upper).amin(1, keepdim=True)

@@ -1,0 +1,278 @@
+"""Losses, Jacobians, samplers and optimizers, against autograd and closed forms."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from khcli.cli.config import compose
+from khcli.errors import InputError
+from khcli.problems.corners import find_corners
+from khcli.problems.problem import build_problem
+from khcli.run import prepare
+from khcli.training import annealing, samplers
+from khcli.training.evaluation import assess
+from khcli.training.jacobian import jacobian
+from khcli.training.loop import Progress, Trainer, build_objective, build_solution, build_stepper
+from khcli.training.observer import Observer
+from khcli.training.team import Team
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+TINY = ["p=3", "hw=4", "gw=5", "inner_outputs=3", "points=40", "boundary_points=24"]
+EVERY_KIND = {
+    "variables": {"x": [0, 2], "y": [1, 2], "t": [0, 1]},
+    "periodic": ["x"],
+    "equation": "u_t - (1 + y)*laplace(u) + u*u_x = sin(pi*x)",
+    "conditions": {"t_min": "u = cos(pi*x)", "y_min": "u = cos(pi*x)", "y_max": "u_n + u^3 = t"},
+    "data": "measured.csv",
+}
+SMOOTH = {
+    "variables": {"x": [0, 1], "y": [0, 1]},
+    "equation": "-laplace(u) = 2*cos(x)*cos(y)",
+    "conditions": {"rest": "u = cos(x)*cos(y)"},
+    "exact": "cos(x)*cos(y)",
+}
+
+
+@pytest.fixture
+def file(tmp_path):
+    np.savetxt(
+        tmp_path / "measured.csv",
+        [0, 1, 0, 0] + np.random.default_rng(0).random((30, 4)),
+        delimiter=",",
+        header="x,y,t,u",
+        comments="",
+    )
+
+    def write(spec):
+        (tmp_path / "mine.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+        return f"problem={tmp_path / 'mine.yaml'}"
+
+    return write
+
+
+def objective_for(*keys):
+    problem, plan, _ = prepare(compose(["dtype=float64", *keys]))
+    solution = build_solution(plan)
+    return plan, build_objective(plan, plan.stages[0], problem, solution, 0.7, Team())
+
+
+def trained(*keys):
+    problem, plan, _ = prepare(compose(list(keys)))
+    solution = build_solution(plan)
+    trainer = Trainer(plan, problem, solution, Progress(plan.beta), Team(), Observer())
+    trainer.train(lambda: None, lambda: 0)
+    return trainer, assess(problem, solution, plan.survey)
+
+
+def flat(tensors):
+    return torch.cat([tensor.detach().flatten() for tensor in tensors])
+
+
+def differences(objective, function, directions, h=1e-6):
+    """Central differences of function() along each direction in the parameters."""
+    start, found = flat(objective.parameters), []
+    for direction in directions:
+        values = []
+        for sign in (1, -1, 0):
+            torch.nn.utils.vector_to_parameters(start + sign * h * direction, objective.parameters)
+            values.append(function())
+        found.append((values[0] - values[1]) / (2 * h))
+    return torch.stack(found, -1)
+
+
+@pytest.mark.parametrize("model", ["khorder", "horder", "pinn"])
+@pytest.mark.parametrize("problem", [EVERY_KIND, "problem=poisson_lshape"])
+def test_jacobian_and_gradient_equal_differences(file, model, problem):
+    problem = problem if isinstance(problem, str) else file(problem)
+    _, objective = objective_for(problem, f"model={model}", "sampler=sobol", *TINY)
+    batch = objective.draw(0)
+    generator = torch.Generator().manual_seed(0)
+    directions = torch.randn(3, len(flat(objective.parameters)), generator=generator).double()
+    for part in batch:
+        rows = torch.cat([tile for _, tile in jacobian(objective, part)])
+        expected = differences(objective, lambda p=part: objective.residuals(p), directions)
+        torch.testing.assert_close(rows @ directions.T, expected, rtol=1e-5, atol=1e-7)
+
+    def loss():
+        return sum(objective.weight(p) * objective.residuals(p).square().sum() for p in batch)
+
+    objective.gradient(batch)
+    slopes = directions @ flat(objective.gradients)
+    torch.testing.assert_close(slopes, differences(objective, loss, directions), rtol=1e-5, atol=0)
+
+
+def test_the_papers_loss_and_its_annealed_weight():
+    _, objective = objective_for("recipe=paper", *TINY)
+    batch, model = objective.draw(0), objective.solution
+    x = batch[0].points.x.clone().requires_grad_()
+    u = model(x)
+    du = torch.autograd.grad(u.sum(), x, create_graph=True)[0]
+    laplacian = sum(torch.autograd.grad(du[:, i].sum(), x, create_graph=True)[0][:, i] for i in (0, 1))
+    f = (25 - 2 * (25 * torch.pi) ** 2) * torch.sin(25 * torch.pi * x).prod(1)
+    losses = [(laplacian + 25 * u - f).square().mean(), model(batch[1].points.x).square().mean()]
+    inside, boundary = (torch.autograd.grad(loss, objective.parameters) for loss in losses)
+    largest = max(g.abs().max() for g in inside if g.dim() == 2)
+    mean = np.mean([g.abs().mean() for g in boundary if g.dim() == 2])
+    beta = 0.9 * 0.7 + 0.1 * float(largest / mean) / 0.7
+
+    assert annealing.annealed_gradient(objective, batch) == pytest.approx([x.item() for x in losses])
+    assert objective.beta == pytest.approx(beta)
+    torch.testing.assert_close(flat(objective.gradients), flat(inside) + beta * flat(boundary))
+
+
+def test_the_papers_schedule():
+    plan, objective = objective_for("recipe=paper")
+    stage, adam = plan.stages[0], build_stepper(plan, plan.stages[0], objective)
+    assert (stage.name, stage.steps, objective.counts) == ("adam", 50_000, [5000, 1000])
+    for step in (0, 999, 1000, 29_000, 49_999):
+        assert adam.rate(step / 50_000) == pytest.approx(4e-3 * 0.9 ** (step // 1000))
+
+
+@pytest.mark.parametrize("points", [30, 400], ids=["residual space", "parameter space"])
+def test_a_gauss_newton_step_solves_the_damped_normal_equations(file, points):
+    keys = *TINY[:4], f"points={points}", "boundary_points=16", "optimizer=gauss_newton"
+    plan, objective = objective_for(file(SMOOTH), *keys, "optimizer.damping=1e4")
+    stepper = build_stepper(plan, plan.stages[0], objective)
+    tiles = [
+        (objective.weight(part) ** 0.5 * r, objective.weight(part) ** 0.5 * rows)
+        for part in objective.draw(0)
+        for r, rows in jacobian(objective, part)
+    ]
+    r, rows = map(torch.cat, zip(*tiles, strict=True))
+    assert (len(r) < rows.shape[1]) == (points == 30)
+    gram, start = rows.T @ rows, flat(objective.parameters)
+    damping = 1e4 * gram.diagonal().mean() * torch.eye(len(gram))
+    expected = -torch.linalg.solve(gram + damping, rows.T @ r)
+    stepper.step(0, 0.0)
+    # With so much damping the step is short, and its second-order correction negligible.
+    assert (flat(objective.parameters) - start - expected).norm() < 1e-2 * expected.norm()
+
+
+@pytest.mark.parametrize(
+    ("keys", "bound"),
+    [
+        (["optimizer=adam", "steps=300"], 5e-2),
+        (["optimizer=soap", "then=[]", "steps=200", "sampler=sobol"], 1e-2),
+        (["optimizer=lbfgs", "steps=150", "sampler=uniform"], 1e-2),
+        (["optimizer=gauss_newton", "steps=30"], 1e-4),
+        (["optimizer=gauss_newton", "steps=30", "model=pinn"], 1e-3),
+        (["optimizer=gauss_newton", "steps=30", "model=horder", "sampler.follow=0.3"], 1e-3),
+        (["model=kan", "model.options.grid=4", "steps=200"], 5e-2),
+    ],
+)
+def test_each_optimizer_solves_a_poisson_problem(file, keys, bound):
+    sizes = "p=4", "hw=6", "gw=8", "points=300", "boundary_points=100"
+    trainer, found = trained(file(SMOOTH), *sizes, *keys)
+    assert found.rel_l2 < bound
+    assert trainer.progress.stages[0]["stopped"] == "its steps were done"
+
+
+def test_forty_wavelengths_with_no_source():
+    trainer, found = trained(f"problem={EXAMPLES / 'duct.yaml'}", "steps=40")
+    assert found.rel_l2 < 1e-3
+    assert not found.warnings
+
+
+def test_a_failed_wave_says_so():
+    _, found = trained(f"problem={EXAMPLES / 'duct.yaml'}", "optimizer=adam", "steps=20")
+    assert found.rel_l2 > 0.5
+    assert "recipe=precise" in found.warnings[0]
+
+
+def test_a_problem_with_nothing_to_drive_it_is_called_trivial(file):
+    spec = {**SMOOTH, "equation": "laplace(u) + u = 0", "conditions": {"rest": "u = 0"}}
+    del spec["exact"]
+    assert "trivial" in trained(file(spec), "steps=0")[1].warnings[0]
+
+
+def test_exact_changes_no_weight(file):
+    keys = "then=[{name:gauss_newton,steps:2}]", "steps=12", "gw=8"
+    blind = {key: value for key, value in SMOOTH.items() if key != "exact"}
+    (a, known), (b, unknown) = trained(file(SMOOTH), *keys), trained(file(blind), *keys)
+    assert torch.equal(flat(a.solution.parameters()), flat(b.solution.parameters()))
+    assert known.rel_l2 > 0 and unknown.rel_l2 is None
+    assert unknown.residuals == known.residuals
+
+
+def test_other_units_give_the_same_training(file):
+    def plate(length, degree, zero):
+        return {
+            "variables": {"x": [0, 2 * length], "y": [0, length]},
+            "equation": f"-60*laplace(u) = {100 * degree / length**2}*sin(x/{length})",
+            "conditions": {"y_max": f"u_n = {degree / length}", "rest": f"u = {zero}"},
+        }
+
+    keys = "dtype=float64", "optimizer=adam", "steps=20"
+    a, b = (trained(file(plate(*units)), *keys)[0] for units in ((1, 1, 0), (1e-6, 1e3, 2.9e8)))
+    assert b.plan.blueprint.p == a.plan.blueprint.p
+    x = torch.rand(20, 2, dtype=torch.float64)
+    torch.testing.assert_close((b.solution(1e-6 * x) - 2.9e8) / 1e3, a.solution(x), atol=1e-4, rtol=0)
+
+
+def test_minutes_bound_a_run_and_fit_its_schedule(file, monkeypatch):
+    clock = iter(range(10**6))
+    monkeypatch.setattr("khcli.training.loop.time.perf_counter", lambda: next(clock))
+    trainer, _ = trained(file(SMOOTH), *TINY, "minutes=1", "then=[lbfgs]")
+    assert 55 <= trainer.progress.seconds <= 60
+    assert [stage["optimizer"] for stage in trainer.progress.stages] == ["soap", "lbfgs"]
+    assert all("time" in stage["stopped"] and stage["steps"] for stage in trainer.progress.stages)
+
+
+def test_tnn_loss_equals_a_quadrature_of_its_residual():
+    keys = "problem=poisson5d_tensor", "problem.d=3", "model=tnn", "points=12"
+    _, objective = objective_for(*keys, "model.options.width=5", "model.options.rank=3")
+    (loss,) = objective.gradient(objective.draw(0))
+    nodes, weights = map(torch.tensor, np.polynomial.legendre.leggauss(12))
+    x = (torch.cartesian_prod(nodes, nodes, nodes) + 1) / 2
+    term = objective.problem.terms[0]
+    points = replace(objective.draw(0)[0].points, x=x)
+    r, _ = term.bind(points)(objective.solution.jet(x, term.needs))
+    expected = torch.cartesian_prod(weights, weights, weights).prod(1) / 8 @ r.square()
+    assert loss == pytest.approx(float(expected) / objective.scales[0] ** 2, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("poisson5d_coupled", "sum of products"), ("poisson10d_sum", "u = 0")]
+)
+def test_tnn_refuses_what_it_cannot_integrate(name, cause):
+    with pytest.raises(InputError, match=cause):
+        prepare(compose([f"problem={name}", "model=tnn"]))
+
+
+@pytest.mark.parametrize("name", ["uniform", "sobol", "pooled"])
+def test_points_are_uniform_on_a_domain_with_a_hole(name):
+    keys = "problem=poisson_lshape", "recipe=paper", f"sampler={name}", "points=2000"
+    _, objective = objective_for(*keys)
+    x = torch.cat([objective.draw(step)[0].points.x for step in range(20)])
+    quadrants = torch.bincount(2 * (x[:, 0] > 0) + (x[:, 1] > 0)) / len(x)
+    assert quadrants.tolist() == pytest.approx([1 / 3, 1 / 3, 0, 1 / 3], abs=0.01)
+    assert x.square().mean(0).tolist() == pytest.approx([1 / 3, 1 / 3], abs=0.01)
+
+
+def test_a_small_part_still_gets_points():
+    holes = {"pin": {"center": [0.5, 0.5], "radius": 1e-4}}
+    problem = build_problem({**SMOOTH, "holes": holes, "conditions": {"pin": "u = 1", "rest": "u = 0"}})
+    assert samplers.allot(problem.terms, 1000, 400) == [1000, 50, 400]
+
+
+def test_points_follow_the_residual(file):
+    peak = {"variables": {"x": [0, 1]}, "equation": "u = exp(-((x - 0.3)/0.02)^2)"}
+    _, objective = objective_for(file(peak), "sampler=uniform", "sampler.follow=0.2", "p=2")
+    objective.solution.scale = 0.0
+    near = ((objective.draw(0)[0].points.x - 0.3).abs() < 0.04).double().mean()
+    assert near > 0.18  # and 0.08 without following
+
+
+def test_points_approach_a_corner_and_stay_on_their_part():
+    _, objective = objective_for("problem=poisson_lshape")
+    domain = objective.problem.domain
+    assert find_corners(domain).at.tolist() == [[0, 0]]
+    inside, boundary = (part.points for part in objective.draw(0))
+    for points in (inside, boundary):
+        assert domain.contains(points.x).all()
+        assert (points.x.norm(dim=1) < 0.01).double().mean() > 0.05
+    assert not domain.contains(boundary.x + 1e-5 * boundary.normal)[boundary.x.norm(dim=1) > 1e-4].any()

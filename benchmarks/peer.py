@@ -128,7 +128,8 @@ def train(name: str, seconds: float) -> dict[str, Any]:
     dde.optimizers.config.LBFGS_options.update(iter_per_step=5, fun_per_step=25)
     model.compile("L-BFGS", loss_weights=weights, verbose=0)
     model.train(callbacks=[Curve(seconds)], verbose=0)
-    return {"curve": curve, "hard": hard}
+    params = net.num_trainable_parameters()
+    return {"curve": curve, "params": params, "threads": torch.get_num_threads()}
 
 
 if __name__ == "__main__":

@@ -37,7 +37,9 @@ def against_deepxde() -> str:
     rows = []
     for problem, faster, within in (("helmholtz2d", 5, 2.5), ("helmholtz10d_chain", 15, 1.8)):
         ours, plain = step(problem, *PAPER), step(problem, *PAPER, KHORDER_KERNELS="0")
-        peers = [in_new_process("peer.py", "step", problem, SECONDS, **e) for e in ({}, KEEP_MEMORY)]
+        peers = [
+            in_new_process("peer.py", "step", problem, SECONDS, **e) for e in ({}, KEEP_MEMORY)
+        ]
         floor = ours["flops"] / ours["sgemm"]
         gain, excess = min(p["seconds"] for p in peers) / ours["seconds"], ours["seconds"] / floor
         rows.append(
@@ -90,11 +92,21 @@ def shares() -> str:
         figures = step(problem)
         built, plan, _ = prepare(compose([f"problem={problem}"]))
         count = len(evaluation.known_values(built))
-        every = cost.intervals(plan.blueprint, plan.stages[0].steps, plan.stages[0].step_seconds, count)[1]
+        every = cost.intervals(
+            plan.blueprint, plan.stages[0].steps, plan.stages[0].step_seconds, count
+        )[1]
         parts = [figures[key] for key in ("sampling", "sources", "optimizer")]
         parts.append(figures["evaluation"] / every / figures["seconds"])
         rows.append([problem, ms(figures), *(f"{x:.0%}" for x in (*parts, 1 - sum(parts)))])
-    header = ["recipe=fast", "ms a step", "sampling", "sources", "optimizer", "evaluation", "network"]
+    header = [
+        "recipe=fast",
+        "ms a step",
+        "sampling",
+        "sources",
+        "optimizer",
+        "evaluation",
+        "network",
+    ]
     return markdown(header, rows)
 
 

@@ -52,6 +52,7 @@ class Points:
 
     def __getitem__(self, rows: slice | Tensor) -> "Points":
         normal, values, index = (
-            None if field is None else field[rows] for field in (self.normal, self.values, self.index)
+            None if field is None else field[rows]
+            for field in (self.normal, self.values, self.index)
         )
         return Points(self.x[rows], normal, values, self.pool, index)

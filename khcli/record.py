@@ -20,7 +20,6 @@ from khcli.training.loop import Trainer
 from khcli.training.plan import SHAPE, Plan
 
 
-
 def shape(plan: Plan) -> dict[str, Any]:
     return {key: getattr(plan.blueprint, key) for key in SHAPE}
 

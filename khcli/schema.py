@@ -30,7 +30,7 @@ class Adam(Optimizer):
 
 @dataclass
 class Soap(Optimizer):
-    """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown` of the run."""
+    """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown`."""
 
     name: str = "soap"
     lr: float | None = None  # by default 3e-3, or 1e-2 for a net that is sized by rule
@@ -66,7 +66,7 @@ class Sampler:
     name: str = "???"
     pool: int | None = None  # values per coordinate, for pooled points; by default 128 or more
     edges: float | None = None  # the share with Chebyshev's density; by default set by p
-    corners: bool = True  # whether re-entrant corners get points and weights of their own
+    corners: bool = True  # whether the residual fades near re-entrant corners
     follow: float = 0.0  # the share of the points that go where the residual is large
 
 

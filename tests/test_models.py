@@ -87,7 +87,9 @@ def test_every_activation(path, activation):
     assert_equals_autograd(build(NETWORKS[0], activation), pooled_points(), NEEDS[-1])
 
 
-@pytest.mark.parametrize("sizes", [(40, 1, 3, 1, 1, 1), (2, 3, 45, 3, 26, 9), (2, 1, 300, 2, 270, 2)])
+@pytest.mark.parametrize(
+    "sizes", [(40, 1, 3, 1, 1, 1), (2, 3, 45, 3, 26, 9), (2, 1, 300, 2, 270, 2)]
+)
 def test_shapes_that_the_kernels_pad_or_split(path, sizes):
     model = build(NETWORKS[0], sizes=sizes)
     with torch.no_grad():
@@ -152,10 +154,10 @@ def test_nothing_stays_behind_on_the_cpu(network, needs):
 
 def test_tiles_do_not_grow_with_the_batch():
     model = build(NETWORKS[0])
-    x = pooled_points(100_000).x
+    x = pooled_points(400_000).x
     with torch.no_grad():
         largest = max(jet.shape[1] for _, jet in model.tiles(Points(x), NEEDS[-1]))
-    assert largest * model.network.footprint(NEEDS[-1], False) < 1.01 * solution.TILE
+    assert largest * model.network.footprint(NEEDS[-1], False) < 1.01 * solution.KERNEL_TILE
 
 
 @pytest.mark.parametrize("network", NETWORKS)

@@ -17,7 +17,9 @@ from khcli.training.survey import survey
 
 ROOT = Path(__file__).parents[1]
 BUILT_IN = sorted(path.stem for path in (ROOT / "conf" / "problem").glob("*.yaml"))
-OWN = [ROOT / "examples" / f"{name}.yaml" for name in ("hot_plate", "duct", "struck_string", "heat6d")]
+OWN = [
+    ROOT / "examples" / f"{name}.yaml" for name in ("hot_plate", "duct", "struck_string", "heat6d")
+]
 
 
 def plan_for(*keys):
@@ -47,14 +49,20 @@ def test_every_parameter_count_of_the_paper():
         if row["problem"] not in blueprints:
             blueprints[row["problem"]] = plan_for(f"problem={row['problem']}").blueprint
         model = compose([f"model={row['model']}"])["model"]
-        changes = {"network": model["network"], "options": model["options"], "p": int(row["p"] or 1)}
+        changes = {
+            "network": model["network"],
+            "options": model["options"],
+            "p": int(row["p"] or 1),
+        }
         blueprint = type(b := blueprints[row["problem"]])(**{**vars(b), **changes})
         last_digit = Decimal(10) ** row["printed"].as_tuple().exponent
         assert abs(blueprint.kind.size(blueprint) - row["printed"]) <= last_digit / 2, row
 
 
 def test_the_papers_kan_counts_include_frozen_tensors():
-    blueprint = plan_for("problem=poisson2d", "model=kan", "gw=60", "model.options.grid=60").blueprint
+    blueprint = plan_for(
+        "problem=poisson2d", "model=kan", "gw=60", "model.options.grid=60"
+    ).blueprint
     frozen = 3 * 60 * (60 + 7)  # a grid of G + 7 knots on each edge
     assert Kan.size(blueprint) + frozen == pytest.approx(2.38e4, abs=50)
 
@@ -83,13 +91,21 @@ def test_the_degree_follows_the_data_and_the_operator(equation, wavenumber):
 
 def test_an_ambient_temperature_is_the_offset():
     for condition in ("u_n + 2*(u - 300) = 0", "u_n + 1e-8*(u^4 - 300^4) = 0"):
-        spec = {"variables": {"x": [0, 1]}, "equation": "-u_xx = 1", "conditions": {"rest": condition}}
+        spec = {
+            "variables": {"x": [0, 1]},
+            "equation": "-u_xx = 1",
+            "conditions": {"rest": condition},
+        }
         assert survey(build_problem(spec)).offset == pytest.approx(300)
 
 
 @pytest.mark.parametrize(
     ("name", "local", "ranks"),
-    [("poisson10d_chain", True, [2]), ("poisson10d_low", False, [1]), ("poisson5d_coupled", True, range(14, 22))],
+    [
+        ("poisson10d_chain", True, [2]),
+        ("poisson10d_low", False, [1]),
+        ("poisson5d_coupled", True, range(14, 22)),
+    ],
 )
 def test_the_survey_sees_how_coordinates_are_coupled(name, local, ranks):
     found = plan_for(f"problem={name}").survey

@@ -111,7 +111,9 @@ def test_the_papers_loss_and_its_annealed_weight():
     x = batch[0].points.x.clone().requires_grad_()
     u = model(x)
     du = torch.autograd.grad(u.sum(), x, create_graph=True)[0]
-    laplacian = sum(torch.autograd.grad(du[:, i].sum(), x, create_graph=True)[0][:, i] for i in (0, 1))
+    laplacian = sum(
+        torch.autograd.grad(du[:, i].sum(), x, create_graph=True)[0][:, i] for i in (0, 1)
+    )
     f = (25 - 2 * (25 * torch.pi) ** 2) * torch.sin(25 * torch.pi * x).prod(1)
     losses = [(laplacian + 25 * u - f).square().mean(), model(batch[1].points.x).square().mean()]
     inside, boundary = (torch.autograd.grad(loss, objective.parameters) for loss in losses)
@@ -119,7 +121,9 @@ def test_the_papers_loss_and_its_annealed_weight():
     mean = np.mean([g.abs().mean() for g in boundary if g.dim() == 2])
     beta = 0.9 * 0.7 + 0.1 * float(largest / mean) / 0.7
 
-    assert annealing.annealed_gradient(objective, batch) == pytest.approx([x.item() for x in losses])
+    assert annealing.annealed_gradient(objective, batch) == pytest.approx(
+        [x.item() for x in losses]
+    )
     assert objective.beta == pytest.approx(beta)
     torch.testing.assert_close(flat(objective.gradients), flat(inside) + beta * flat(boundary))
 
@@ -155,7 +159,7 @@ def test_a_gauss_newton_step_solves_the_damped_normal_equations(file, points):
 @pytest.mark.parametrize(
     ("keys", "bound"),
     [
-        (["optimizer=adam", "steps=300"], 5e-2),
+        (["optimizer=adam", "steps=300", "optimizer.lr=0.03", "optimizer.decays=20"], 5e-2),
         (["optimizer=soap", "then=[]", "steps=200", "sampler=sobol"], 1e-2),
         (["optimizer=lbfgs", "steps=150", "sampler=uniform"], 1e-2),
         (["optimizer=gauss_newton", "steps=30"], 1e-4),
@@ -210,7 +214,9 @@ def test_other_units_give_the_same_training(file):
     a, b = (trained(file(plate(*units)), *keys)[0] for units in ((1, 1, 0), (1e-6, 1e3, 2.9e8)))
     assert b.plan.blueprint.p == a.plan.blueprint.p
     x = torch.rand(20, 2, dtype=torch.float64)
-    torch.testing.assert_close((b.solution(1e-6 * x) - 2.9e8) / 1e3, a.solution(x), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        (b.solution(1e-6 * x) - 2.9e8) / 1e3, a.solution(x), atol=1e-4, rtol=0
+    )
 
 
 def test_minutes_bound_a_run_and_fit_its_schedule(file, monkeypatch):
@@ -255,7 +261,9 @@ def test_points_are_uniform_on_a_domain_with_a_hole(name):
 
 def test_a_small_part_still_gets_points():
     holes = {"pin": {"center": [0.5, 0.5], "radius": 1e-4}}
-    problem = build_problem({**SMOOTH, "holes": holes, "conditions": {"pin": "u = 1", "rest": "u = 0"}})
+    problem = build_problem(
+        {**SMOOTH, "holes": holes, "conditions": {"pin": "u = 1", "rest": "u = 0"}}
+    )
     assert samplers.allot(problem.terms, 1000, 400) == [1000, 50, 400]
 
 
@@ -267,12 +275,14 @@ def test_points_follow_the_residual(file):
     assert near > 0.18  # and 0.08 without following
 
 
-def test_points_approach_a_corner_and_stay_on_their_part():
+def test_the_residual_fades_at_a_re_entrant_corner_only():
     _, objective = objective_for("problem=poisson_lshape")
-    domain = objective.problem.domain
-    assert find_corners(domain).at.tolist() == [[0, 0]]
-    inside, boundary = (part.points for part in objective.draw(0))
-    for points in (inside, boundary):
-        assert domain.contains(points.x).all()
-        assert (points.x.norm(dim=1) < 0.01).double().mean() > 0.05
-    assert not domain.contains(boundary.x + 1e-5 * boundary.normal)[boundary.x.norm(dim=1) > 1e-4].any()
+    assert objective.corners.at.tolist() == [[0, 0]]
+    inside, boundary = objective.draw(0)
+    r = inside.points.x.norm(dim=1)
+    torch.testing.assert_close(inside.fade, r**2 / (r**2 + 0.01), atol=0.1, rtol=0)
+    assert boundary.fade is None
+    notch = {"shape": {"polygon": [[0, 0], [1, 0], [1, 1], [0.5, 0.4], [0, 1]]}}
+    convex = {"shape": {"polygon": [[0, 0], [1, 0], [0.5, 1]]}}
+    assert find_corners(build_problem({**SMOOTH, **notch}).domain).at.tolist() == [[0.5, 0.4]]
+    assert find_corners(build_problem({**SMOOTH, **convex}).domain) is None

@@ -44,7 +44,7 @@ def lagrange(s: Tensor, p: int, order: int = 0) -> Tensor:
     Going through Chebyshev polynomials keeps this stable at any p, and on the nodes too.
     """
     coefficients = torch.from_numpy(_coefficients(p)[: order + 1]).to(s)
-    return (_chebyshev(s.flatten(), p).T @ coefficients).unflatten(1, s.shape)
+    return _series(_chebyshev(s.flatten(), p), coefficients, s.shape)
 
 
 def interpolants(s: Tensor, values: Tensor, order: int) -> Tensor:
@@ -59,8 +59,13 @@ def interpolants(s: Tensor, values: Tensor, order: int) -> Tensor:
         kernels.call("chebyshev", values.dtype, p, len(flat), flat, polynomials)
     else:
         polynomials = _chebyshev(flat, p).to(values.dtype)
-    jets = polynomials.T @ series.transpose(0, 1).flatten(1).to(values.dtype)
-    return jets.view(*s.shape, order + 1, -1).movedim(-2, 0)
+    return _series(polynomials, series.to(values.dtype), s.shape)
+
+
+def _series(polynomials: Tensor, coefficients: Tensor, shape: torch.Size) -> Tensor:
+    """polynomials [p+1, N] and coefficients [C, p+1, W] -> their sums [C, *shape, W]."""
+    sums = polynomials.T @ coefficients.transpose(0, 1).flatten(1)
+    return sums.view(*shape, len(coefficients), -1).movedim(-2, 0)
 
 
 def random_polynomials(count: int, p: int) -> Tensor:

@@ -72,10 +72,15 @@ static inline void copy(real *to, const real *from, idx n) {
 
 /* Between rows first .. first + tile of x [channels, points, w] and t [channels, tile, UP(w)]. */
 static void load(idx channels, idx points, idx w, idx first, idx tile, const real *x, real *t) {
-    if (w % 8 || first + tile > points) memset(t, 0, channels * tile * UP(w, 8) * sizeof(real));
-    for (idx c = 0; c < channels; c++)
-        for (idx r = 0; r < tile && first + r < points; r++)
-            copy(t + (c * tile + r) * UP(w, 8), x + (c * points + first + r) * w, w);
+    for (idx c = 0, n = UP(w, 8); c < channels; c++)
+        for (idx r = 0; r < tile; r++) {
+            real *row = t + (c * tile + r) * n;
+            if (first + r >= points) memset(row, 0, n * sizeof(real));
+            else {
+                memset(row + n - 8, 0, 8 * sizeof(real));
+                copy(row, x + (c * points + first + r) * w, w);
+            }
+        }
 }
 
 static void store(idx channels, idx points, idx w, idx first, idx tile, real *x, const real *t) {

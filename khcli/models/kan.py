@@ -67,7 +67,7 @@ class Kan(Network):
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
         """It has no matrix products. An edge takes about as long as this many multiply-adds."""
-        edge = 250 * (1 + needs.order)
+        edge = 700 * (1 + needs.order)
         return (edge + 30 * needs.channels) * blueprint.gw, edge * blueprint.d * blueprint.gw
 
     def forward(self, s: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ SOURCES = [Path(__file__).with_name(name) for name in ("dense.c", "kernels.c")]
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
-TUNINGS = (["-march=native", "-fopenmp"], ["-march=native"], [])
+TUNINGS = (("-march=native", "-fopenmp"), ("-march=native",), ())
 
 Argument = int | Tensor | tuple[Any, ...] | list[Any] | None
 

@@ -63,10 +63,10 @@ class KHOrder(Network):
             return self.outer.jet((spread * h.flatten(2)).sum(1), needs)[..., 0]
         value, slope, *curvature = h.unbind()
         along = slice(None) if len(needs.first) == s.shape[1] else list(needs.first)
-        z = [first.product(value.flatten(1))[None], slope.transpose(0, 1)[along] @ self._blocks[along]]
-        for weights in mix[1 + len(needs.first) :, -1]:
-            z.append(first.product((weights[:, None] * curvature[0]).flatten(1))[None])
-        return self.outer.finish(torch.cat(z), needs)[..., 0]
+        slopes = slope.transpose(0, 1)[along].contiguous() @ self._blocks[along].contiguous()
+        forms = [weights[:, None] * curvature[0] for weights in mix[1 + len(needs.first) :, -1]]
+        whole = first.product(torch.stack([value, *forms]).flatten(2)).split([1, len(forms)])
+        return self.outer.finish(torch.cat([whole[0], slopes, whole[1]]), needs)[..., 0]
 
     def tabulate(self, pool: Tensor, needs: Needs) -> Tensor:
         """W_i h and its derivatives on the pool, [order+1, d, M, gw]."""

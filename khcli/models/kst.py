@@ -77,7 +77,9 @@ class Kst(Network):
 
 def _smooth(b: Blueprint) -> bool:
     if b.activation not in ("relu", "tanh"):
-        raise InputError(f"model=kst has a relu and a tanh form, and none for {b.activation}: set activation")
+        raise InputError(
+            f"model=kst has a relu and a tanh form, and none for {b.activation}: set activation"
+        )
     return b.activation == "tanh"
 
 

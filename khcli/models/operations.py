@@ -72,7 +72,7 @@ def products(needs: Needs) -> Sparse:
 
 @cache
 def routes(needs: Needs, d: int) -> Sparse:
-    """(c, o, i) and w: channel c of Σ_i f_i(x_i) has the summand w times the o-th derivative of f_i."""
+    """(c, o, i) and w: channel c of Σ_i f_i(x_i) has the summand w · f_i^(o)."""
     forms = enumerate(needs.second, 1 + len(needs.first))
     return _sparse(
         [(0, 0, i, 1.0) for i in range(d)]

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs, Points
+from khcli.models import kernels
 from khcli.models.network import Blueprint, Network
 
-TILE = 2**21  # numbers in a tile's widest layer: a tile's whole pass then stays in a CPU's cache
-GPU_TILE = 2**26
+# Numbers in a tile's widest layer. Plain PyTorch on a CPU wants a tile's whole pass in the cache.
+# The kernels cut a tile up for themselves, and a GPU wants much work at once.
+PLAIN_TILE, KERNEL_TILE, GPU_TILE = 2**20, 2**23, 2**26
 
 
 class Solution(nn.Module):
@@ -25,7 +27,7 @@ class Solution(nn.Module):
         self.offset, self.scale = offset, scale
         ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))
         self.center = tuple((b + a) / 2 for a, b in ranges)
-        self.half = tuple((b - a) / 2 for a, b in ranges)
+        self.radius = tuple((b - a) / 2 for a, b in ranges)
 
     def forward(self, x: Tensor) -> Tensor:
         """[N, d] -> [N], in x's dtype. Autograd can differentiate it to any order."""
@@ -46,14 +48,16 @@ class Solution(nn.Module):
         differentiated once, after the last.
         """
         network = self.network
-        unit_needs, factors = _in_unit_box(needs, self.half)
+        unit_needs, factors = _in_unit_box(needs, self.radius)
         factor = self.scale * factors.to(self.device)
         shift = factor.new_tensor([self.offset] + [0.0] * (needs.channels - 1))[:, None]
         table = (
             None if points.pool is None else network.tabulate(self._unit(points.pool), unit_needs)
         )
         shared = None if table is None else table.detach().requires_grad_()
-        room = TILE if network.like.is_cpu else GPU_TILE
+        room = PLAIN_TILE if network.like.is_cpu else GPU_TILE
+        if network.layered and kernels.available(network.like):
+            room = KERNEL_TILE
         if shared is not None:  # each tile's backward pass fills one table
             room = max(room, 2 * shared.numel())
         size = max(room // network.footprint(needs, shared is not None), 64)
@@ -77,7 +81,7 @@ class Solution(nn.Module):
 
     def _unit(self, x: Tensor) -> Tensor:
         x = self._wide(x)
-        s = (x - x.new_tensor(self.center)) / x.new_tensor(self.half)
+        s = (x - x.new_tensor(self.center)) / x.new_tensor(self.radius)
         like = self.network.like
         return s if like.device == s.device else s.to(like.dtype).to(like.device)
 

@@ -26,7 +26,7 @@ class Tnn(Network):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
 
-        def drawn(inputs: int, *shape: int) -> nn.Parameter:
+        def drawn(inputs: float, *shape: int) -> nn.Parameter:
             return nn.Parameter((2 * torch.rand(blueprint.d, *shape) - 1) / math.sqrt(inputs))
 
         sizes = list(pairwise(_widths(blueprint)))

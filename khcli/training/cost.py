@@ -10,9 +10,11 @@ from khcli.jets import Needs
 from khcli.models.network import Blueprint
 from khcli.problems.terms import Term
 
-SINGLE, DOUBLE = 50e9, 30e9  # multiply-adds a second, on matrices of our sizes
-PER_TERM = 1e-3  # Python's share of a pass
-PER_TENSOR = {"soap": 2e-4, "adam": 1e-5, "lbfgs": 1e-4}
+SINGLE, DOUBLE = 55e9, 26e9  # multiply-adds a second, on matrices of our sizes
+PER_TERM = 2e-3  # Python's share of a pass
+PER_LAYER = {"soap": 3e-4, "adam": 3e-5, "lbfgs": 2e-4}
+PER_UNIT = 1.5e-9  # a hidden unit in one channel, forward and back
+PER_COORDINATE = 1e-7  # of a point: drawing it, its source, and its basis
 ROWS = 200  # of history, for each stage
 EVALUATION_SHARE = 0.02  # of the time, that measuring the error may take
 
@@ -34,18 +36,24 @@ def passes(blueprint: Blueprint, terms: list[Term], counts: list[int], pool: int
 def step_seconds(
     optimizer: str, blueprint: Blueprint, terms: list[Term], counts: list[int], pool: int | None
 ) -> float:
-    size, overhead = blueprint.kind.size(blueprint), PER_TERM * len(terms)
+    b, size = blueprint, blueprint.kind.size(blueprint)
+    if not b.kind.collocated:
+        return 2e-3 * b.d + 6 * (8 * 100 + 3 * counts[0]) * size / DOUBLE
+    units = sum(
+        n * (t.needs.channels * b.gd + b.d / 6) * b.gw for t, n in zip(terms, counts, strict=True)
+    )
+    overhead = PER_TERM * len(terms) + PER_UNIT * units + PER_COORDINATE * b.d * sum(counts)
     if optimizer == "gauss_newton":
         small, large = sorted([size, sum(counts)])
-        algebra = 0.55 * small**2 * large + 0.35 * small**3 + 120 * small * large
-        return 6 * overhead + (algebra + 14 * passes(blueprint, terms, counts, None)) / DOUBLE
-    overhead += 2 * (blueprint.hd + blueprint.gd + 2) * PER_TENSOR[optimizer]
-    preconditioning = 8 * size * min(blueprint.gw, 512) if optimizer == "soap" else 0
-    return overhead + (3 * passes(blueprint, terms, counts, pool) + preconditioning) / SINGLE
+        algebra = 0.55 * small**2 * large + 0.4 * small**3 + 150 * small * large
+        return 8 * overhead + (algebra + 10 * passes(b, terms, counts, None)) / DOUBLE
+    overhead += (b.hd + b.gd + 2) * PER_LAYER[optimizer]
+    preconditioning = 10 * size * min(b.gw, 512) if optimizer == "soap" else 0
+    return overhead + (3 * passes(b, terms, counts, pool) + preconditioning) / SINGLE
 
 
 def intervals(blueprint: Blueprint, steps: int, seconds: float, tested: int) -> tuple[int, int]:
-    """The steps between rows of history, and between rows that have the error on `tested` points."""
+    """The steps between rows of history, and between errors measured on `tested` points."""
     every = max(steps // ROWS, 1)
     measuring = PER_TERM + 2 * forward(blueprint, Needs(), tested) / SINGLE
     return every, every * math.ceil(measuring / (EVALUATION_SHARE * every * seconds))

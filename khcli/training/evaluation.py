@@ -67,7 +67,7 @@ def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
     for term, scale in zip(problem.terms, survey.term_scales, strict=True):
         points = term.sample(FRESH, source)
         r, _ = term.bind(points)(solution.jet(points.x, term.needs))
-        r = r * corners.fade(term, points) if corners else r
+        r = r * corners.fade(term, points) if corners and not term.paired else r
         r = r[0::2] + r[1::2] if term.paired else r
         residuals[term.name] = float(r.square().mean().sqrt()) / scale
     truth = known_values(problem)

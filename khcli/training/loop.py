@@ -56,7 +56,9 @@ def build_objective(
     scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
     counts = allot(problem.terms, stage.points, stage.boundary_points)
     kind = Objective if plan.blueprint.kind.collocated else QuadratureObjective
-    corners = find_corners(problem.domain) if plan.sampler.corners and plan.survey.singular else None
+    corners = (
+        find_corners(problem.domain) if plan.sampler.corners and plan.survey.singular else None
+    )
     return kind(problem, solution, scales, plan.sampler, counts, beta, plan.seed, team, corners)
 
 

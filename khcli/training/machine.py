@@ -34,7 +34,7 @@ def choose_device(name: str, double: bool) -> torch.device:
 
 
 def tune(threads: int | None) -> None:
-    """Sets the threads, and tells glibc to keep freed memory: page faults cost a third of a step."""
+    """Sets the threads, and tells glibc to keep freed memory, since page faults are slow."""
     torch.set_num_threads(threads or DEFAULT_THREADS)
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3

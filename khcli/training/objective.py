@@ -72,28 +72,34 @@ class Objective:
             follow = sampler.follow and term.kind != "data" and not term.paired
             count = n * (1 + term.paired) * (CANDIDATES if follow else 1)
             if sampler.name == "pooled" and term.kind == "equation":
-                points = samplers.pooled(self.problem, count, sampler.pool or count, sampler.edges or 0, rng)
+                points = samplers.pooled(
+                    self.problem, count, sampler.pool or count, sampler.edges or 0, rng
+                )
             else:
                 points = term.sample(count, source)
             if follow:
                 points = self._follow(
                     term, points, n, torch.from_numpy(rng.exponential(size=count))
                 )
-            cornered = self.corners if term.kind in ("equation", "boundary") else None
-            if cornered:
-                points = cornered.approach(points, samplers.sobol(rng))
             points = points[self.team.rows(len(points))]
             residual = term.bind(points, self.solution.device)
             unit, weight = 1 / (scale * math.sqrt(n)), 1.0 if inside else n / boundary
-            fade = cornered.fade(term, points).to(self.solution.device) if cornered else None
+            fade = self._fade(term, points)
             batch.append(Part(term, points, residual, unit, weight, fade))
         return batch
+
+    def _fade(self, term: Term, points: Points) -> Tensor | None:
+        if self.corners is None or not term.needs.order or term.paired:
+            return None
+        return self.corners.fade(term, points).to(self.solution.device)
 
     def _follow(self, term: Term, candidates: Points, n: int, clocks: Tensor) -> Points:
         """n of the candidates: the first as they come, the rest with odds in proportion to r²."""
         plain = n - round(self.sampler.follow * n)
         rest = candidates[plain:]
-        part = Part(term, rest, term.bind(rest, self.solution.device), 1.0, 1.0)
+        part = Part(
+            term, rest, term.bind(rest, self.solution.device), 1.0, 1.0, self._fade(term, rest)
+        )
         odds = self.residuals(part).square().cpu()
         chosen = (odds / clocks[plain:]).topk(n - plain).indices
         return candidates[torch.cat([torch.arange(plain), plain + chosen])]

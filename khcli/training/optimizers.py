@@ -95,7 +95,7 @@ class Soap(_FirstOrder):
         joined = {parameter for layer in self.layers for parameter in layer.parameters()}
         self.optimizer = SOAP(
             self.matrices + [p for p in objective.parameters if p not in joined],
-            options.lr,
+            options.lr or 0.0,
             betas=(options.beta1, options.beta2),
             weight_decay=0.0,
             precondition_frequency=options.refresh,

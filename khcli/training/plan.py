@@ -83,14 +83,14 @@ class Planner:
         if not blueprint.kind.collocated:
             separated(self.problem, 8)
         dtype = config["dtype"] if blueprint.kind.collocated else "float64"
-        beta = 1.0 if config["beta"] is None else config["beta"]
+        beta = rules.boundary_weight(self.survey) if config["weights"] == "scaled" else 1.0
         return Plan(
             blueprint,
             self.survey,
             sampler,
             stages,
             config["weights"],
-            beta,
+            beta if config["beta"] is None else config["beta"],
             config["seed"],
             dtype,
             config["minutes"],
@@ -155,7 +155,11 @@ class Planner:
             small = kind.layered and kind.size(blueprint) <= NEWTON_LIMIT and self.processes == 1
             # So exact a step would follow the noise in measurements that no equation smooths.
             noisy = all(term.kind == "data" for term in self.problem.terms)
-            then = [NEWTON] if self._by_rule and first["name"] == "soap" and small and not noisy else []
+            then = (
+                [NEWTON]
+                if self._by_rule and first["name"] == "soap" and small and not noisy
+                else []
+            )
             if then and blueprint.d == 1:  # a spectral solve, which SOAP would only lead astray
                 first, then = {"name": NEWTON}, []
         entries = [first, *({"name": entry} if isinstance(entry, str) else entry for entry in then)]
@@ -175,18 +179,25 @@ class Planner:
         own = {key: AUTO if self.config[key] == AUTO else None for key in SHAPE}
         typical = replace(self, config={**self.config, **own, "model": KHORDER})._blueprint()
         terms, stages, pooled = self.problem.terms, [], sampler.name == "pooled"
-        lead = 0.25 if blueprint.d <= 3 else 0.35
+        left = self._budget
         for number, entry in enumerate(entries):
             name = entry["name"]
             counted = blueprint if name == NEWTON or not blueprint.kind.collocated else typical
             points, boundary = self._points(counted, name)
             counts = allot(terms, points, boundary)
             actual, planned = (
-                cost.step_seconds(name, b, terms, counts, self._sampler(b.p).pool if pooled else None)
+                cost.step_seconds(
+                    name, b, terms, counts, self._sampler(b.p).pool if pooled else None
+                )
                 for b in (blueprint, counted)
             )
-            share = 1 if len(entries) == 1 else (1 - lead) / (len(entries) - 1) if number else lead
-            steps = entry.get("steps", max(int(float(f"{share * self._budget / planned:.2g}")), 1))
+            later = [other["name"] for other in entries[number + 1 :]]
+            share = 0.4 if NEWTON in later else 1 / (1 + len(later))
+            most = rules.most_steps(self.problem, name, NEWTON in later)
+            steps = entry.get(
+                "steps", max(int(float(f"{min(share * left / planned, most):.2g}")), 1)
+            )
+            left = max(left - steps * planned, 0.0)
             stages.append(Stage(self._optimizer(entry), steps, points, boundary, actual))
         if self.config["steps"] is None:
             return stages
@@ -201,7 +212,8 @@ class Planner:
 
     def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:
         if not blueprint.kind.collocated:  # Gauss nodes, enough for the square of the residual
-            return round(2 * self.survey.degree) + 40, 0
+            given = self.config["points"]
+            return given if isinstance(given, int) else round(2 * self.survey.degree) + 40, 0
         points, boundary = rules.points(self.problem, blueprint.p)
         size = blueprint.kind.size(blueprint)
         if optimizer == NEWTON and size <= NEWTON_LIMIT:

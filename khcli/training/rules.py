@@ -34,7 +34,7 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
     if d == 1:  # the basis does the work
         return shape(3, 3, 2, 6, "tanh")
     if survey.singular:
-        return shape(12, 2 * d + 1, 3, 20, "tanh")
+        return shape(12, 2 * d + 1, 3, 20, "sin")
     if d <= 3:
         m = min(max(survey.rank + 2, 2 * d + 1), 12)
         return shape(max(12, m + 4), m, 2, 12 * d, "tanh")
@@ -63,3 +63,16 @@ def pool(problem: Problem, p: int) -> int:
 def edges(problem: Problem, p: int) -> float:
     """The share of the points with Chebyshev's density. A high order hides errors near the ends."""
     return 0.0 if p < 12 else 0.5 if len(problem.variables) <= 3 else 0.25
+
+
+def boundary_weight(survey: Survey) -> float:
+    """A corner's singularity is learnt only if the boundary may give way a little first."""
+    return 0.03 if survey.singular else 1.0
+
+
+def most_steps(problem: Problem, optimizer: str, followed: bool) -> float:
+    """Where more steps gain nothing. A stage that Gauss-Newton follows need only find the basin."""
+    d = len(problem.variables)
+    if optimizer == "gauss_newton":
+        return 300 if d == 1 else math.inf
+    return math.inf if not followed else 2500 if d <= 3 else 6000

@@ -57,7 +57,9 @@ def toward_edges(source: Source, share: float) -> Source:
 @lru_cache(64)
 def _interleaved(a: int, b: int) -> Tensor:
     """An order of a + b rows in which every stretch has both kinds, in proportion."""
-    return torch.cat([torch.arange(a) / max(a, 1), torch.arange(b) / max(b, 1)]).argsort(stable=True)
+    return torch.cat([torch.arange(a) / max(a, 1), torch.arange(b) / max(b, 1)]).argsort(
+        stable=True
+    )
 
 
 def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Generator) -> Points:

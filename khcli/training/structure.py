@@ -1,4 +1,4 @@
-"""How the source couples the coordinates. It tells which shape of network will suit the solution."""
+"""How the source couples the coordinates. It tells which shape of network will suit."""
 
 from itertools import product
 

@@ -87,7 +87,9 @@ def survey(problem: Problem) -> Survey:
     phase = float((2 * half * of_operator).max())
     coupling = structure.rank(problem, offset), structure.is_local(problem, offset)
     singular = not problem.fitting and find_corners(problem.domain) is not None
-    return Survey(offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, driven)
+    return Survey(
+        offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, driven
+    )
 
 
 @dataclass(frozen=True)

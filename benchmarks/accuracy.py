@@ -1,7 +1,8 @@
 """`make bench-accuracy`: recipe=precise against its targets, and against DeepXDE in equal time.
 
 It takes some hours. Run it again to go on: finished runs are rows of results/accuracy.csv, and an
-interrupted one resumes from its checkpoint. Arguments choose runs by a part of their name.
+interrupted one resumes from its checkpoint. Arguments choose runs by a part of their name, and
+a key=value among them goes to each run.
 It rewrites the tables and the figure of docs/accuracy.md.
 """
 
@@ -84,9 +85,14 @@ def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
     else:
         folder = ROOT / "outputs" / "accuracy" / f"{problem}-{recipe}-{seed}"
         file = ROOT / "examples" / f"{problem}.yaml"
-        keys = [f"problem={file if file.exists() else problem}", f"recipe={recipe}", *keys]
-        keys += [f"minutes={seconds / 60}"] if recipe == "paper" else []
-        start = ["train", *keys, f"seed={seed}", f"out={folder}"]
+        start = [
+            "train",
+            f"problem={file if file.exists() else problem}",
+            f"recipe={recipe}",
+            *keys,
+        ]
+        start += [f"seed={seed}", f"out={folder}"]
+        start += [f"minutes={seconds / 60}"] if recipe == "paper" else []
         words = ["resume", folder] if (folder / CONFIG).exists() else start
         subprocess.run([sys.executable, "-m", "khcli", *words], check=True)
         result = read_result(folder)
@@ -97,21 +103,22 @@ def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
         append(CURVES, curve[:: -max(len(curve) // 60, 1)][::-1].assign(**run))
     figures = {"rel_l2": error, "seconds": round(result["train_seconds"])}
     figures |= {key: result[key] for key in ("params", "threads")}
-    append(RUNS, pd.DataFrame([run | figures]))
+    append(RUNS, pd.DataFrame([run | figures | {"keys": " ".join(keys)}]))
 
 
 def cells(runs: pd.DataFrame, target: float) -> list[str]:
     if runs.empty:
-        return ["not run", f"{target:.2e}", "", "", "", ""]
+        return ["not run", f"{target:.2e}", "", "", "", "", ""]
     error, worst = f"{runs.rel_l2.median():.1e}", runs.rel_l2.max()
     error += f" (worst of {len(runs)}: {worst:.1e})" if len(runs) > 1 else ""
     sizes = f"{runs.seconds.median():.0f}", str(runs.threads.max()), f"{runs.params.max():,}"
-    return [error, f"{target:.2e}", "met" if worst <= target else "**missed**", *sizes]
+    keys = " ".join(f"`{keys}`" for keys in runs["keys"].dropna().unique())
+    return [error, f"{target:.2e}", "met" if worst <= target else "**missed**", *sizes, keys]
 
 
 def report() -> None:
     runs = read(RUNS)
-    header = ["problem", "error", "target", "", "seconds", "threads", "parameters"]
+    header = ["problem", "error", "target", "", "seconds", "threads", "parameters", "further keys"]
     rows = [
         [name, *cells(of(runs, name, "precise"), target), f"{paper:.2e}" if paper else ""]
         for name, (paper, target) in TARGETS.items()

@@ -6,7 +6,6 @@
 
 import json
 import os
-import statistics
 import sys
 import time
 from itertools import pairwise
@@ -83,11 +82,11 @@ def step(name: str, seconds: float) -> dict[str, Any]:
 
     conditions = boundary(problem, stage.boundary_points)
     pde = dde.data.PDE(box(problem), helmholtz(problem), conditions, stage.points, 0, "pseudo")
-    model, clock = dde.Model(pde, Net()), Clock(seconds, steps=3)
+    model, clock = dde.Model(pde, Net()), Clock(seconds, steps=2)
     model.compile("adam", lr=4e-3, verbose=0)
     callbacks = [dde.callbacks.PDEPointResampler(period=1), clock]
     model.train(iterations=10**6, display_every=10**6, callbacks=callbacks, verbose=0)
-    return {"seconds": statistics.median(b - a for a, b in pairwise(clock.times[1:]))}
+    return {"seconds": min(b - a for a, b in pairwise(clock.times))}
 
 
 def train(name: str, seconds: float) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import json
 import resource
-import statistics
 import sys
 import time
 from collections import Counter
@@ -44,7 +43,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
 
     start = time.perf_counter()
     stepper.step(0, 0.0)
-    block = BLOCK if time.perf_counter() - start < 2 else 1  # such a step dwarfs those extras
+    block = BLOCK if time.perf_counter() - start < 0.3 else 1  # such a step dwarfs those extras
     clock(objective, "draw")
     clock(Term, "bind")
     clock(stepper.optimizer, "step")
@@ -58,7 +57,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
     relative_error(objective.solution, truth)
     return {
         "evaluation": time.perf_counter() - start,
-        "seconds": statistics.median(blocks) / block,
+        "seconds": min(blocks) / block,
         "sampling": (spent["draw"] - spent["bind"]) / sum(blocks),
         "sources": spent["bind"] / sum(blocks),
         "optimizer": spent["step"] / sum(blocks),
@@ -82,7 +81,7 @@ def sgemm_rate(n: int = 2048) -> float:
         start = time.perf_counter()
         torch.mm(a, b, out=out)
         times.append(time.perf_counter() - start)
-    return 2 * n**3 / statistics.median(times)
+    return 2 * n**3 / min(times)
 
 
 if __name__ == "__main__":

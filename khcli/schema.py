@@ -67,7 +67,7 @@ class Sampler:
     pool: int | None = None  # values per coordinate, for pooled points; by default 128 or more
     edges: float | None = None  # the share with Chebyshev's density; by default set by p
     corners: bool = True  # whether the residual fades near re-entrant corners
-    follow: float = 0.0  # the share of the points that go where the residual is large
+    follow: float | None = None  # the share that goes where the residual is large
 
 
 @dataclass

@@ -286,3 +286,11 @@ def test_the_residual_fades_at_a_re_entrant_corner_only():
     convex = {"shape": {"polygon": [[0, 0], [1, 0], [0.5, 1]]}}
     assert find_corners(build_problem({**SMOOTH, **notch}).domain).at.tolist() == [[0.5, 0.4]]
     assert find_corners(build_problem({**SMOOTH, **convex}).domain) is None
+
+
+@pytest.mark.parametrize("shape", [{}, {"shape": {"center": [0.5, 0.5], "radius": 0.5}}])
+def test_eight_wavelengths_in_the_plane_with_no_source(file, shape):
+    wave = "sin(40*x + 30*y)"
+    spec = {**SMOOTH, **shape, "equation": "laplace(u) + 2500*u = 0", "exact": wave}
+    keys = "steps=40", "points=800", "boundary_points=300"
+    assert trained(file(spec | {"conditions": {"rest": f"u = {wave}"}}), *keys)[1].rel_l2 < 1e-2

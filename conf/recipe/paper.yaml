@@ -11,3 +11,4 @@ weights: annealing
 sampler:
   corners: false
   edges: 0
+  follow: 0

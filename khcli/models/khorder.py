@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs
-from khcli.models.basis import interpolants, lagrange, random_polynomials
+from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 from khcli.models.operations import UNIVARIATE, gather, mixing
@@ -33,6 +33,19 @@ class KHOrder(Network):
             # is linear in the first weights, and Gauss-Newton is a spectral method.
             first.div_(LINEAR_GAIN * 1e3)
             last.mul_(LINEAR_GAIN)
+        if blueprint.waves:
+            self._start_as_waves(torch.tensor(blueprint.waves)[: blueprint.gw])
+
+    @torch.no_grad()
+    def _start_as_waves(self, k: Tensor) -> None:
+        """Makes the first inner output s itself, and the outer sines sin(k·s) and cos(k·s)."""
+        (first, second), (mix, last) = self.inner.stack, self.outer.stack
+        first.weight[0] = torch.asin(torch.from_numpy(gll_nodes(self.blueprint.p)) / 2)
+        second.weight[0] = 2 * torch.eye(self.blueprint.hw)[0]
+        mix.weight[: len(k)] = 0
+        mix.weight[: len(k), :: self.blueprint.inner_outputs] = k
+        mix.bias[1::2] = torch.pi / 2
+        last.weight.zero_()
 
     @staticmethod
     def size(blueprint: Blueprint) -> int:
@@ -59,8 +72,10 @@ class KHOrder(Network):
         mix, first = mixing(needs, s.shape[1], h), self.outer.stack[0]
         if len(needs.first) <= 2 or first.tape is not None:
             # The jet of the concatenation [C, N, d·m], zeros and all.
-            spread = mix.repeat_interleave(h.shape[-1], 2)[:, :, None]
-            return self.outer.jet((spread * h.flatten(2)).sum(1), needs)[..., 0]
+            value, slope, *curvature = h.flatten(2).unbind()
+            orders = [slope] * len(needs.first) + curvature * len(needs.second)
+            weights = mix.sum(1).repeat_interleave(h.shape[-1], 1)[:, None]
+            return self.outer.jet(weights * torch.stack([value, *orders]), needs)[..., 0]
         value, slope, *curvature = h.unbind()
         along = slice(None) if len(needs.first) == s.shape[1] else list(needs.first)
         slopes = slope.transpose(0, 1)[along].contiguous() @ self._blocks[along].contiguous()

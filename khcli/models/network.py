@@ -31,6 +31,7 @@ class Blueprint:
     scaled: bool = True  # False: a net that reads coordinates gets them in the user's units
     options: dict[str, Any] = field(default_factory=dict)
     start: str = "xavier"  # the first weights: xavier, smooth or linear
+    waves: list[list[float]] = field(default_factory=list)  # wavevectors for the first outer layer
 
     @property
     def d(self) -> int:

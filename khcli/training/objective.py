@@ -95,7 +95,7 @@ class Objective:
 
     def _follow(self, term: Term, candidates: Points, n: int, clocks: Tensor) -> Points:
         """n of the candidates: the first as they come, the rest with odds in proportion to r²."""
-        plain = n - round(self.sampler.follow * n)
+        plain = n - round((self.sampler.follow or 0) * n)
         rest = candidates[plain:]
         part = Part(
             term, rest, term.bind(rest, self.solution.device), 1.0, 1.0, self._fade(term, rest)

@@ -77,8 +77,11 @@ class Planner:
     def plan(self) -> Plan:
         config, blueprint = self.config, self._blueprint()
         entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
-        if self._by_rule and blueprint.d == 1 and entries[0]["name"] == NEWTON:
-            blueprint = replace(blueprint, start="linear")
+        if self._by_rule and entries[0]["name"] == NEWTON:
+            if blueprint.d == 1:
+                blueprint = replace(blueprint, start="linear")
+            elif self._has_waves(blueprint):
+                blueprint = replace(blueprint, waves=self.survey.waves)
         stages = self._stages(entries, blueprint, sampler)
         if not blueprint.kind.collocated:
             separated(self.problem, 8)
@@ -146,7 +149,16 @@ class Planner:
         if sampler.name not in SOURCES:
             raise InputError(f"unknown sampler '{sampler.name}'; {suggest(sampler.name, SOURCES)}")
         edges = rules.edges(self.problem, p) if sampler.edges is None else sampler.edges
-        return replace(sampler, pool=sampler.pool or rules.pool(self.problem, p), edges=edges)
+        follow = (
+            rules.follow(self.problem, self.survey) if sampler.follow is None else sampler.follow
+        )
+        pool = sampler.pool or rules.pool(self.problem, p)
+        return replace(sampler, pool=pool, edges=edges, follow=follow)
+
+    def _has_waves(self, b: Blueprint) -> bool:
+        """Whether there are plane waves to start from, and this net can hold them."""
+        shape = b.network, b.hd, b.gd, b.activation
+        return bool(self.survey.waves) and shape == (KHORDER["network"], 1, 1, "sin")
 
     def _entries(self, blueprint: Blueprint) -> list[dict[str, Any]]:
         """Each stage's optimizer, with whatever the user said of it."""
@@ -160,7 +172,8 @@ class Planner:
                 if self._by_rule and first["name"] == "soap" and small and not noisy
                 else []
             )
-            if then and blueprint.d == 1:  # a spectral solve, which SOAP would only lead astray
+            # These start as linear problems, which SOAP would only lead astray.
+            if then and (blueprint.d == 1 or self._has_waves(blueprint)):
                 first, then = {"name": NEWTON}, []
         entries = [first, *({"name": entry} if isinstance(entry, str) else entry for entry in then)]
         if any(entry["name"] == NEWTON for entry in entries):

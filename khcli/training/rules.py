@@ -14,7 +14,7 @@ def order(problem: Problem, survey: Survey) -> int:
     d = len(problem.variables)
     if d == 1:
         p = max(1.2 * survey.degree + 24, 48)
-    elif survey.singular:  # it is the outer net that resolves a corner, and high orders hinder it
+    elif survey.singular and not survey.waves:  # the outer net resolves a corner; high p hinders
         p = max(survey.degree / 4, 6)
     else:
         p = 1.1 * survey.degree + (10 if d <= 3 or survey.degree > 12 else 5)
@@ -33,6 +33,8 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
 
     if d == 1:  # the basis does the work
         return shape(3, 3, 2, 6, "tanh")
+    if survey.waves:  # one sine for each
+        return shape(4, 2, 1, 0, "sin") | {"gw": len(survey.waves)}
     if survey.singular:
         return shape(12, 2 * d + 1, 3, 20, "sin")
     if d <= 3:
@@ -63,6 +65,11 @@ def pool(problem: Problem, p: int) -> int:
 def edges(problem: Problem, p: int) -> float:
     """The share of the points with Chebyshev's density. A high order hides errors near the ends."""
     return 0.0 if p < 12 else 0.5 if len(problem.variables) <= 3 else 0.25
+
+
+def follow(problem: Problem, survey: Survey) -> float:
+    """The share of the points that follow the residual. Too few would land on a narrow source."""
+    return 0.3 if survey.spread < 0.05 and len(problem.variables) <= 3 else 0.0
 
 
 def boundary_weight(survey: Survey) -> float:

@@ -19,9 +19,10 @@ from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
 from khcli.training import structure
-from khcli.training.samplers import SURVEY, generator, uniform
+from khcli.training.samplers import SURVEY, generator, sobol
+from khcli.training.waves import plane_waves
 
-SAMPLES = 512
+SAMPLES = 2**13  # coordinates of points, for each term
 LINE = 1024  # Chebyshev points on a line through the domain
 TAIL = 1e-2  # data count as resolved at the degree above which this much of them is left
 ROUGH = 24.0  # the degree for data that no polynomial resolves, such as a jump
@@ -34,16 +35,19 @@ class Survey:
     term_scales: list[float]  # what each residual would be, were u wrong by its whole size
     degree: float
     phase: float  # the radians that the operator's own waves turn through, across the box
+    spread: float  # the share of the domain that the source fills: (mean r²)² / mean r⁴
     rank: int  # the functions of one coordinate that the source needs
     local: bool  # whether the source couples at most three coordinates at a time
     singular: bool  # whether the domain has a re-entrant corner
+    waves: list[list[float]]  # the wavevectors of long free waves, if the equation has any
     driven: bool  # False if the constant `offset` already solves the problem
 
 
 def survey(problem: Problem) -> Survey:
     rng = generator(SURVEY)
     half = (problem.domain.upper - problem.domain.lower) / 2
-    probes = [_Probe(term, term.sample(SAMPLES, uniform(rng))) for term in problem.terms]
+    count = max(SAMPLES // len(half), 512)
+    probes = [_Probe(term, term.sample(count, sobol(rng))) for term in problem.terms]
     offset = _offset(probes)
     slowest = torch.pi / (2 * half)
 
@@ -70,25 +74,25 @@ def survey(problem: Problem) -> Survey:
 
     slopes = [probe.typical_slope(offset, scale, k, rng) for probe in probes]
     gains = [float(_gain(probe.term, s, k)) for probe, s in zip(probes, slopes, strict=True)]
-    degrees = torch.stack(
-        [half * of_data]
-        + [
-            probe.degrees(problem, offset)
-            for probe, size in zip(probes, sizes, strict=True)
-            if size > 1e-6 * scale
-        ]
-    ).amax(0)
+    of_terms = [
+        probe.degrees(problem, offset) if size > 1e-6 * scale else 0 * half
+        for probe, size in zip(probes, sizes, strict=True)
+    ]
+    degrees, waves = torch.stack([half * of_data, *of_terms]).amax(0), []
     if equation:
         # exp(λs) on [-1, 1] takes |Im λ| degrees to oscillate, and 3 √|Re λ| for its layer.
         roots = half[:, None] * _roots(equation.term, slopes[0], of_data)
         needed = (roots.imag.abs() + 3 * roots.real.abs().sqrt()).amax(0).quantile(0.9, 1)
         degrees = degrees.maximum(needed)
+        waves = plane_waves(problem.domain, equation.term.needs, at_rest[0][1].mean(1), of_terms[0])
     term_scales = [scale * gain if 0 < gain < math.inf else 1.0 for gain in gains]
     phase = float((2 * half * of_operator).max())
-    coupling = structure.rank(problem, offset), structure.is_local(problem, offset)
+    source = at_rest[0][0] / _rms(at_rest[0][0])
+    spread = float(1 / source.pow(4).mean()) if equation and sizes[0] > 1e-6 * scale else 1.0
+    coupling = spread, structure.rank(problem, offset), structure.is_local(problem, offset)
     singular = not problem.fitting and find_corners(problem.domain) is not None
     return Survey(
-        offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, driven
+        offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, waves, driven
     )
 
 

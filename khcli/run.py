@@ -89,6 +89,8 @@ def resume(folder: Path, observer: Observer | None = None) -> Result:
     folder, team = Path(folder), Team.from_environment()
     config, result = read_config(folder), read_result(folder)
     if result and result["status"] in ("finished", "diverged"):
+        if team.leads and not (folder / "solution.png").exists():  # it was killed while drawing
+            write_run_report(folder)
         return result
     state = checkpoint.read(folder)
     plan = Plan.from_dict(state["plan"])

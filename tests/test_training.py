@@ -294,3 +294,11 @@ def test_eight_wavelengths_in_the_plane_with_no_source(file, shape):
     spec = {**SMOOTH, **shape, "equation": "laplace(u) + 2500*u = 0", "exact": wave}
     keys = "steps=40", "points=800", "boundary_points=300"
     assert trained(file(spec | {"conditions": {"rest": f"u = {wave}"}}), *keys)[1].rel_l2 < 1e-2
+
+
+def test_following_the_residual_starves_no_edge(file):
+    spec = {**SMOOTH, "conditions": {"rest": "u = exp(-100*(x^2 + y^2))"}, "exact": None}
+    _, objective = objective_for(file(spec), "sampler.follow=0.3", "sampler.edges=0")
+    objective.solution.scale = objective.solution.offset = 0.0
+    _, counts = objective.draw(0)[1].points.normal.unique(dim=0, return_counts=True)
+    assert len(counts) == 4 and counts.min() >= 0.7 * 400 / 4 - 2

@@ -73,7 +73,7 @@ class Term:
     ) -> None:
         self.name, self.kind, self.key, self.formula, self.space = name, kind, key, formula, space
         self.sample, self.share, self.size = sample, share, size
-        self.paired = kind == "periodic"
+        self.paired, self.on_boundary = kind == "periodic", kind not in ("equation", "data")
 
         self.expression, forms = _merge_forms(formula, space)
         first = tuple(sorted({axis for axes in space.unknowns(formula).values() for axis in axes}))

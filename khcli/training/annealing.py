@@ -13,8 +13,8 @@ def annealed_gradient(objective: Objective, batch: Batch) -> list[float]:
     With r = max|∇L_f| / (mean over layers of mean|∇L_b|), over weight matrices only,
     β ← 0.9 β + 0.1 r / β. The form without the division by β grows until u collapses to 0.
     """
-    inside = [part for part in batch if not part.on_boundary]
-    boundary = [part for part in batch if part.on_boundary]
+    inside = [part for part in batch if not part.term.on_boundary]
+    boundary = [part for part in batch if part.term.on_boundary]
     if not inside or not boundary:
         return objective.gradient(batch)
     inside_losses, of_inside = iter(objective.gradient(inside)), objective.gradients
@@ -26,4 +26,4 @@ def annealed_gradient(objective: Objective, batch: Batch) -> list[float]:
         objective.beta = 0.9 * objective.beta + 0.1 * float(largest) / float(mean) / objective.beta
     for gradient, other in zip(of_boundary, of_inside, strict=True):
         gradient.mul_(objective.beta).add_(other)
-    return [next(boundary_losses if part.on_boundary else inside_losses) for part in batch]
+    return [next(boundary_losses if part.term.on_boundary else inside_losses) for part in batch]

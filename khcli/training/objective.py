@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,13 +32,9 @@ class Part:
     term: Term
     points: Points
     residual: Residual
-    unit: float
-    weight: float
+    unit: float = 1.0
+    weight: float = 1.0
     fade: Tensor | None = None  # [N], a further factor on each residual
-
-    @property
-    def on_boundary(self) -> bool:
-        return self.term.kind not in ("equation", "data")
 
 
 Batch = list[Part]
@@ -62,53 +59,45 @@ class Objective:
     def draw(self, *step: int) -> Batch:
         """This process's share of the points of a step."""
         rng = samplers.generator(samplers.TRAINING, self.seed, *step)
-        sampler, terms = self.sampler, self.problem.terms
-        source = samplers.toward_edges(samplers.SOURCES[sampler.name](rng), sampler.edges or 0.0)
-        rows = [n // (1 + term.paired) for term, n in zip(terms, self.counts, strict=True)]
-        inner = [term.kind in ("equation", "data") for term in terms]
-        boundary = sum(n for n, inside in zip(rows, inner, strict=True) if not inside)
+        terms = self.problem.terms
+        boundary = sum(n for term, n in zip(terms, self.counts, strict=True) if term.on_boundary)
         batch = []
-        for term, n, scale, inside in zip(terms, rows, self.scales, inner, strict=True):
-            follow = sampler.follow and term.kind != "data" and not term.paired
-            count = n * (1 + term.paired) * (CANDIDATES if follow else 1)
-            if sampler.name == "pooled" and term.kind == "equation":
-                points = samplers.pooled(
-                    self.problem, count, sampler.pool or count, sampler.edges or 0, rng
-                )
-            else:
-                points = term.sample(count, source)
-            if follow:
-                points = self._follow(
-                    term, points, n, torch.from_numpy(rng.exponential(size=count))
-                )
-            points = points[self.team.rows(len(points))]
-            residual = term.bind(points, self.solution.device)
-            unit, weight = 1 / (scale * math.sqrt(n)), 1.0 if inside else n / boundary
-            fade = self._fade(term, points)
-            batch.append(Part(term, points, residual, unit, weight, fade))
+        for term, n, scale in zip(terms, self.counts, self.scales, strict=True):
+            points = self._points(term, n * (1 + term.paired), rng)
+            part = self._part(term, points[self.team.rows(len(points))])
+            weight = n / boundary if term.on_boundary else 1.0
+            batch.append(replace(part, unit=1 / (scale * math.sqrt(n)), weight=weight))
         return batch
 
-    def _fade(self, term: Term, points: Points) -> Tensor | None:
-        if self.corners is None or not term.needs.order or term.paired:
-            return None
-        return self.corners.fade(term, points).to(self.solution.device)
+    def _points(self, term: Term, n: int, rng: np.random.Generator) -> Points:
+        """With `follow`, that share of them is chosen among candidates, with odds as r²."""
+        sampler, edges = self.sampler, self.sampler.edges or 0.0
+        following = 0 if term.kind == "data" or term.paired else round((sampler.follow or 0) * n)
+        count = n * CANDIDATES if following else n
+        if sampler.name == "pooled" and term.kind == "equation":
+            points = samplers.pooled(self.problem, count, sampler.pool or count, edges, rng)
+        else:
+            source = samplers.toward_edges(samplers.SOURCES[sampler.name](rng), edges)
+            points = term.sample(count, source)
+        if not following:
+            return points
+        odds = self.residuals(self._part(term, points)).square().cpu()
+        priority = odds / torch.from_numpy(rng.exponential(size=count))
+        # The others are spread over all the candidates, which come ordered by boundary part.
+        priority[torch.linspace(0, count - 1, n - following).long()] = math.inf
+        return points[priority.topk(n).indices]
 
-    def _follow(self, term: Term, candidates: Points, n: int, clocks: Tensor) -> Points:
-        """n of the candidates: the first as they come, the rest with odds in proportion to r²."""
-        plain = n - round((self.sampler.follow or 0) * n)
-        rest = candidates[plain:]
-        part = Part(
-            term, rest, term.bind(rest, self.solution.device), 1.0, 1.0, self._fade(term, rest)
-        )
-        odds = self.residuals(part).square().cpu()
-        chosen = (odds / clocks[plain:]).topk(n - plain).indices
-        return candidates[torch.cat([torch.arange(plain), plain + chosen])]
+    def _part(self, term: Term, points: Points) -> Part:
+        device, fade = self.solution.device, None
+        if self.corners and term.needs.order and not term.paired:
+            fade = self.corners.fade(term, points).to(device)
+        return Part(term, points, term.bind(points, device), fade=fade)
 
     def settle(self) -> None:
         """Brings what is solved for, and not trained, up to date with the weights."""
 
     def weight(self, part: Part) -> float:
-        return part.weight * (self.beta if part.on_boundary else 1.0)
+        return part.weight * (self.beta if part.term.on_boundary else 1.0)
 
     def tiles(self, part: Part, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each tile: the scaled residual, the jet [C, n] and the residual's slope in it.

@@ -15,7 +15,9 @@ from khcli.problems.separable import NotSeparable, separate
 from khcli.training.objective import Batch, Objective, Part
 from khcli.training.samplers import SURVEY, generator, uniform
 
-RIDGE = 1e-13  # on the unit diagonal of the system for c
+# On the unit diagonal of the system for c. It is part of the loss, or c would grow until the
+# loss's three terms cancelled in rounding.
+RIDGE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class QuadratureObjective(Objective):
     def backward(self, part: Part, weight: float) -> Tensor:
         loss = self._loss() * part.unit**2
         (weight / self.team.size * loss).backward()
-        return loss.detach() / self.team.size
+        return loss.detach().abs() / self.team.size
 
     @torch.no_grad()
     def settle(self) -> None:
@@ -123,4 +125,5 @@ class QuadratureObjective(Objective):
             system = unit[:, None] * gram * unit + RIDGE * torch.diag(torch.ones_like(unit))
             c = unit * torch.linalg.solve_ex(system, unit * load).result
             network.c.copy_(c)
-        return (c @ gram @ c - 2 * c @ load + (f.mT @ f).prod(0).sum()).clamp(min=0)
+        penalty = RIDGE * c**2 @ gram.diagonal()
+        return c @ gram @ c - 2 * c @ load + (f.mT @ f).prod(0).sum() + penalty

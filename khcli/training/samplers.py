@@ -5,7 +5,6 @@ those two numbers, and a resumed run draws what an unbroken one would.
 """
 
 import math
-from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -14,10 +13,8 @@ from torch import Tensor
 
 from khcli.jets import Points
 from khcli.problems.problem import Problem
+from khcli.problems.sampling import Source
 from khcli.problems.terms import Term
-
-Source = Callable[[int, int], Tensor]
-"""(n, k) -> [n, k] numbers in [0, 1)."""
 
 TRAINING, SURVEY, TESTING = range(3)
 FEWEST = 16  # points for a boundary term, however small its part is
@@ -85,14 +82,13 @@ def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Gen
 
 
 def allot(terms: list[Term], points: int, boundary_points: int) -> list[int]:
-    """How many points each term gets. Boundary parts share theirs by size, above a floor."""
-    parts = sum(term.kind not in ("equation", "data") for term in terms)
-    floor = max(FEWEST, boundary_points // (4 * max(parts, 1)))
-    total = sum(term.share for term in terms if term.kind not in ("equation", "data"))
+    """How many residuals each term gets. Boundary parts share theirs by size, above a floor."""
+    shares = [term.share for term in terms if term.on_boundary]
+    floor = max(FEWEST, boundary_points // (4 * max(len(shares), 1)))
     return [
-        min(points, term.size or points)
-        if term.kind in ("equation", "data")
-        else max(floor, round(boundary_points * term.share / total)) * (1 + term.paired)
+        max(floor, round(boundary_points * term.share / sum(shares)))
+        if term.on_boundary
+        else min(points, term.size or points)
         for term in terms
     ]
 

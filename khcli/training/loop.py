@@ -15,7 +15,7 @@ from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.training import cost, evaluation
 from khcli.training.gauss_newton import GaussNewton
-from khcli.training.objective import Diverged, Objective
+from khcli.training.objective import Batch, Diverged, Objective
 from khcli.training.observer import Observer
 from khcli.training.optimizers import Adam, Lbfgs, Soap, Stepper
 from khcli.training.plan import NEWTON, Plan, Stage
@@ -143,15 +143,7 @@ class Trainer:
             ended = taken == stage.steps or not allowed or bool(stepper.stopped)
             record = ended or taken == 1 or taken % every == 0
             if self.team.leads and (record or progress.seconds - shown > 0.5):
-                row = {
-                    "step": progress.step,
-                    "stage": stage.name,
-                    "seconds": progress.seconds,
-                    "loss": objective.total(batch, losses),
-                    "rel_l2": None,
-                    "beta": objective.beta,
-                    **{f"loss/{p.term.name}": x for p, x in zip(batch, losses, strict=True)},
-                }
+                row = self._row(stage, objective, batch, losses)
                 if ended or taken == 1 or taken % measure_every == 0:
                     objective.settle()
                     error = row["rel_l2"] = self._measure()
@@ -168,6 +160,19 @@ class Trainer:
                 save()
                 saved = progress.seconds
         return 0
+
+    def _row(
+        self, stage: Stage, objective: Objective, batch: Batch, losses: list[float]
+    ) -> dict[str, Any]:
+        return {
+            "step": self.progress.step,
+            "stage": stage.name,
+            "seconds": self.progress.seconds,
+            "loss": objective.total(batch, losses),
+            "rel_l2": None,
+            "beta": objective.beta,
+            **{f"loss/{part.term.name}": loss for part, loss in zip(batch, losses, strict=True)},
+        }
 
     def require_finite(self) -> None:
         if not all(parameter.isfinite().all() for parameter in self.solution.parameters()):

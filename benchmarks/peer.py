@@ -16,6 +16,7 @@ os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
 import numpy as np
 import torch
+from step import BLOCK
 from torch import Tensor
 
 from khcli.cli.config import compose
@@ -86,7 +87,8 @@ def step(name: str, seconds: float) -> dict[str, Any]:
     model.compile("adam", lr=4e-3, verbose=0)
     callbacks = [dde.callbacks.PDEPointResampler(period=1), clock]
     model.train(iterations=10**6, display_every=10**6, callbacks=callbacks, verbose=0)
-    return {"seconds": min(b - a for a, b in pairwise(clock.times))}
+    marks = clock.times[:: BLOCK if len(clock.times) > 2 * BLOCK else 1]
+    return {"seconds": min(b - a for a, b in pairwise(marks)) / clock.times.index(marks[1])}
 
 
 def train(name: str, seconds: float) -> dict[str, Any]:

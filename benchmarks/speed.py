@@ -16,7 +16,7 @@ from khcli.cli.config import compose
 from khcli.run import prepare
 from khcli.training import cost, evaluation
 
-SECONDS = 3
+SECONDS = 4
 PAPER = ("recipe=paper", "p=7")
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": str(2**34)}
 
@@ -60,7 +60,7 @@ def pooling() -> str:
     for problem, target in (("helmholtz2d", 1.5), ("fit50d", 5)):
         plain, pooled = (step(problem, *PAPER, f"sampler={name}") for name in ("uniform", "pooled"))
         gain = plain["seconds"] / pooled["seconds"]
-        met = verdict(f"{gain:.1f}× (target {target}×)", gain >= target)
+        met = verdict(f"{gain:.2f}× (target {target}×)", gain >= target)
         rows.append([problem, ms(plain), ms(pooled), met])
     return markdown(["ms a step", "uniform", "pooled", "gain"], rows)
 

@@ -88,7 +88,8 @@ def test_every_activation(path, activation):
 
 
 @pytest.mark.parametrize(
-    "sizes", [(40, 1, 3, 1, 1, 1), (2, 3, 45, 3, 26, 9), (2, 1, 300, 2, 270, 2)]
+    "sizes",
+    [(40, 1, 3, 1, 1, 1), (2, 3, 45, 3, 26, 9), (2, 1, 4, 2, 40, 3), (2, 1, 300, 2, 270, 2)],
 )
 def test_shapes_that_the_kernels_pad_or_split(path, sizes):
     model = build(NETWORKS[0], sizes=sizes)

@@ -105,7 +105,7 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
         if (l) kept[l + 1] = kept[l] + (l < last) * rows * o;
         if (o > widest) widest = o;
     }
-    idx size = at[layers], own = (g ? size : 0) + 6 * rows * widest;
+    idx size = UP(at[layers], 16), buffer = rows * widest + GAP, own = (g ? size : 0) + 6 * buffer;
     real *forward = aligned_alloc(64, UP((2 * size + threads * own) * sizeof(real), 64));
     if (!forward) return 1;
     real *backward = forward + size, *work = backward + size;
@@ -124,8 +124,8 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
 #pragma omp parallel for schedule(static)
     for (idx first = 0; first < points; first += tile) {
         real *sums = work + omp_get_thread_num() * own, *input = sums + (g ? size : 0);
-        real *z0 = input + rows * widest, *a = z0 + rows * widest, *da = a + rows * widest;
-        real *dz = da + rows * widest, *below = dz + rows * widest;
+        real *z0 = input + buffer, *a = z0 + buffer, *da = a + buffer;
+        real *dz = da + buffer, *below = dz + buffer;
         real *mine = saved ? saved + first / tile * kept[layers] : NULL;
         idx in = UP(w[0], 8), o = UP(w[1], 8);
         load(channels, points, w[given], first, tile, x, given ? z0 : input);

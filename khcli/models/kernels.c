@@ -8,11 +8,12 @@ typedef REAL real;
 typedef int64_t idx;
 enum { TANH, RELU, SILU, SIN };
 enum { CHUNK = 512 }; /* numbers per channel that are worked on at once, to stay in L1 */
+enum { GAP = 80 };    /* between buffers: a load stalls on a store that is a multiple of 4 KB away */
 #define EACH _Pragma("omp simd") for (idx e = 0; e < n; e++)
 
 /* s[k] = the k-th derivative of the activation at z + bias, for entries at .. at + n. */
 static inline void derivatives(idx kind, const real *z, const real *bias, idx width, idx at,
-                               idx n, real s[4][CHUNK]) {
+                               idx n, real s[4][CHUNK + GAP]) {
     real x[CHUNK];
     for (idx done = 0, column = at % width; done < n; column = 0) {
         idx run = width - column < n - done ? width - column : n - done;
@@ -50,7 +51,7 @@ typedef struct {
 static void chain_chunk(Rule rule, idx size, idx width, idx at, const real *z, const real *bias,
                         real *out, const real *g, real *dz) {
     idx n = size - at < CHUNK ? size - at : CHUNK;
-    real s[4][CHUNK];
+    real s[4][CHUNK + GAP];
     derivatives(rule.kind, z, bias, width, at, n, s);
     if (out) EACH out[at + e] = s[0][e];
     if (dz) EACH dz[at + e] = s[1][e] * g[at + e];

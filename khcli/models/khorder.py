@@ -84,11 +84,16 @@ class KHOrder(Network):
         return self.outer.finish(torch.cat([whole[0], slopes, whole[1]]), needs)[..., 0]
 
     def tabulate(self, pool: Tensor, needs: Needs) -> Tensor:
-        """W_i h and its derivatives on the pool, [order+1, d, M, gw]."""
-        return self._inner_jet(pool.T, needs) @ self._blocks
+        """W_i h and its derivatives on the pool, [order+1, d, M, gw].
+
+        Few inner outputs are cheaper to gather than their products, and then W is the identity.
+        """
+        h, (d, m, _) = self._inner_jet(pool.T, needs), self._blocks.shape
+        return h @ (torch.eye(d * m).to(h).view(d, m, -1) if self._narrow else self._blocks)
 
     def pooled_jet(self, table: Tensor, index: Tensor, needs: Needs) -> Tensor:
-        return self.outer.finish(gather(table, index, needs), needs)[..., 0]
+        outer = self.outer.jet if self._narrow else self.outer.finish
+        return outer(gather(table, index, needs), needs)[..., 0]
 
     def footprint(self, needs: Needs, pooled: bool) -> int:
         b = self.blueprint
@@ -102,6 +107,10 @@ class KHOrder(Network):
             return self.inner.finish(interpolants(s, first.weight, needs.order), along)
         basis = lagrange(s, self.blueprint.p, needs.order).to(first.weight.dtype)
         return self.inner.jet(basis, along)
+
+    @property
+    def _narrow(self) -> bool:
+        return self.outer.widths[0] <= min(16, self.blueprint.gw / 4)
 
     @property
     def _blocks(self) -> Tensor:

@@ -18,6 +18,10 @@ GRID = 100
 FREQUENCIES = (2, 4, 8, 16)
 FRESH = 4000  # points for each term's residual
 CONVERGED = 1e-2  # the largest relative residual that draws no warning
+CORNER = (
+    "the domain has a re-entrant corner, so the error may be a percent or more although the "
+    "residuals are small. Compare with another seed, or with a finite-element code."
+)
 
 
 def values(solution: Solution, x: Tensor) -> Tensor:
@@ -96,7 +100,7 @@ def _warnings(
     limits[problem.terms[0].name] = min(CONVERGED, 3 * CONVERGED / max(survey.phase, 1))
     name = max(residuals, key=lambda name: residuals[name] / limits[name])
     if residuals[name] <= limits[name]:
-        return []
+        return [CORNER] if survey.singular else []
     fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {limits[name]:.0e}"
     advice = "Try recipe=precise, more time (minutes=20) or a higher p."
     if name == "data":

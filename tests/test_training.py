@@ -309,3 +309,14 @@ def test_small_residuals_at_a_re_entrant_corner_still_draw_a_warning(file):
     keys = "optimizer=gauss_newton", "steps=25", "gw=6", "points=300", "boundary_points=100"
     (warning,) = trained(file({**SMOOTH, "holes": holes}), *keys)[1].warnings
     assert "re-entrant corner" in warning
+
+
+def test_a_fit_to_noisy_data_is_kept_small_or_warned_of(file, tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.random(100)
+    rows = np.c_[x, np.sin(6 * x) + 0.05 * rng.standard_normal(100)]
+    np.savetxt(tmp_path / "noisy.csv", rows, delimiter=",", header="x,u", comments="")
+    problem = file({"variables": {"x": [0, 1]}, "data": "noisy.csv", "exact": "sin(6*x)"})
+    assert trained(problem, "steps=500")[1].rel_l2 < 0.05
+    _, overfit = trained(problem, "steps=500", "p=150", "hw=20", "gw=20")
+    assert "follows the noise" in overfit.warnings[-1]

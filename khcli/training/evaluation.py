@@ -82,9 +82,16 @@ def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
     u = values(solution, problem.terms[0].sample(FRESH, source).x)
     size = float((u - survey.offset).square().mean().sqrt()) / survey.scale
     held_out = relative_error(solution, problem.held_out)
-    return Assessment(
-        error, variation, held_out, residuals, _warnings(problem, survey, residuals, size)
-    )
+    warnings = _warnings(problem, survey, residuals, size)
+    if held_out and problem.held_out and problem.held_out.values is not None:
+        missed = held_out * float(problem.held_out.values.square().mean().sqrt()) / survey.scale
+        if missed > max(3 * residuals["data"], CONVERGED):
+            warnings.append(
+                f"the fit follows the noise in the data: it is off by {missed:.1e} of their "
+                f"variation on held-out rows, and by {residuals['data']:.1e} on the others. "
+                "Try a lower p, hw or gw."
+            )
+    return Assessment(error, variation, held_out, residuals, warnings)
 
 
 def _warnings(

@@ -165,8 +165,7 @@ class Planner:
         first, then, kind = self.config["optimizer"], self.config["then"], blueprint.kind
         if then == AUTO:
             small = kind.layered and kind.size(blueprint) <= NEWTON_LIMIT and self.processes == 1
-            # So exact a step would follow the noise in measurements that no equation smooths.
-            noisy = all(term.kind == "data" for term in self.problem.terms)
+            noisy = rules.measured_rows(self.problem)  # so exact a step would follow the noise
             then = (
                 [NEWTON]
                 if self._by_rule and first["name"] == "soap" and small and not noisy

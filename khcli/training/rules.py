@@ -9,6 +9,11 @@ from khcli.training.survey import Survey
 HIGHEST_ORDER = 600
 
 
+def measured_rows(problem: Problem) -> int:
+    """The rows of a problem that is measured data alone, whose noise no equation smooths; or 0."""
+    return (problem.terms[0].size or 0) if len(problem.terms) == 1 else 0
+
+
 def order(problem: Problem, survey: Survey) -> int:
     """The degree that leaves 1% of the data, and a margin in which the rest dies away."""
     d = len(problem.variables)
@@ -18,8 +23,8 @@ def order(problem: Problem, survey: Survey) -> int:
         p = max(survey.degree / 4, 6)
     else:
         p = 1.1 * survey.degree + (10 if d <= 3 or survey.degree > 12 else 5)
-    if all(term.kind == "data" for term in problem.terms):  # no more than the rows can pin down
-        p = min(p, sum(term.size or 0 for term in problem.terms) ** (1 / d) / 2 + 1)
+    if rows := measured_rows(problem):  # no more than they can pin down
+        p = min(p, rows ** (1 / d) / 2 + 1, rows / 12 + 1)
     return min(math.ceil(p), HIGHEST_ORDER)
 
 
@@ -31,6 +36,9 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
         sizes = {"hd": 1, "hw": hw, "inner_outputs": m, "gd": gd, "gw": 4 * round(growth * gw / 4)}
         return {**sizes, "activation": activation}
 
+    if 0 < (rows := measured_rows(problem)) < 5000:  # a few rows to a parameter, lest it fit noise
+        width = max(round(math.sqrt(rows) / 9), 2)
+        return shape(width, width, 2, 0, "tanh") | {"gw": 2 * width}
     if d == 1:  # the basis does the work
         return shape(3, 3, 2, 6, "tanh")
     if survey.waves:  # one sine for each

@@ -42,8 +42,7 @@ def helmholtz(problem: Problem) -> Any:
 
 def data(term: Any, x: Tensor) -> Tensor:
     """[N, 1]: the right side of a linear term."""
-    zero = torch.zeros(term.needs.channels, len(x), dtype=torch.float64)
-    return -term.bind(Points(x.double(), torch.zeros_like(x).double()))(zero)[0][:, None]
+    return -term.at_constant(Points(x.double(), torch.zeros_like(x).double()), 0.0)[0][:, None]
 
 
 class Clock(dde.callbacks.Callback):

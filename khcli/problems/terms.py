@@ -101,6 +101,13 @@ class Term:
             known = list(parts)
         self.known = Field(known, space)
 
+    def at_constant(self, points: Points, u: float) -> tuple[Tensor, Tensor]:
+        """The residual [N] of the constant u, and its slope [C, N] with respect to the jet."""
+        jet = torch.zeros(self.needs.channels, len(points), dtype=torch.float64)
+        jet[0] = u
+        r, slope = self.bind(points)(jet)
+        return r, slope.expand_as(jet)
+
     def bind(self, points: Points, device: str | torch.device = "cpu") -> Residual:
         """The residual at these points, with all that is free of u evaluated once."""
         known = self.known(points).to(device)

@@ -67,7 +67,7 @@ def separated(problem: Problem, count: int) -> Separated:
     closed = domain.is_box and abs(sum(term.share for term in conditions) - 1) < 1e-6
     for term in conditions:
         points = term.sample(64, uniform(generator(SURVEY)))
-        r, slope = term.bind(points)(torch.zeros(term.needs.channels, len(points)).double())
+        r, slope = term.at_constant(points, 0.0)
         given = term.kind == "boundary" and not term.needs.order
         closed = closed and given and bool((r / slope[0]).abs().max() <= 1e-10 * size)
     if not closed:

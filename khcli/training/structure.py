@@ -58,6 +58,4 @@ def _source(problem: Problem, offset: float, x: Tensor) -> Tensor:
     term, flat = problem.terms[0], x.flatten(0, -2)
     if term.kind != "equation":
         return x.new_zeros(x.shape[:-1])
-    jet = flat.new_zeros(term.needs.channels, len(flat))
-    jet[0] = offset
-    return term.bind(Points(flat))(jet)[0].nan_to_num(0.0, 0.0, 0.0).view(x.shape[:-1])
+    return term.at_constant(Points(flat), offset)[0].nan_to_num(0.0, 0.0, 0.0).view(x.shape[:-1])

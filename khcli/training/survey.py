@@ -104,14 +104,9 @@ class _Probe:
     points: Points
 
     def at_rest(self, u: float, points: Points | None = None) -> tuple[Tensor, Tensor]:
-        """The residual [N] of the constant u, and its slope [C, N] with respect to the jet."""
-        points = points or self.points
-        jet = torch.zeros(self.term.needs.channels, len(points), dtype=torch.float64)
-        jet[0] = u
-        r, slope = self.term.bind(points)(jet)
-        return _finite(torch.zeros_like(r) if self.term.paired else r), _finite(
-            slope.expand_as(jet)
-        )
+        """`Term.at_constant`, with zeros for what is not finite or cancels in a periodic pair."""
+        r, slope = self.term.at_constant(points or self.points, u)
+        return _finite(torch.zeros_like(r) if self.term.paired else r), _finite(slope)
 
     def typical_slope(self, u: float, size: float, k: Tensor, rng: np.random.Generator) -> Tensor:
         """The slope [C, N] at random jets of the expected size. A linear term has only one."""

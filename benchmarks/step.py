@@ -63,7 +63,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
         "optimizer": spent["step"] / sum(blocks),
         # A forward and two backward products for each layer, two FLOPs for each multiply-add.
         "flops": 6 * cost.passes(plan.blueprint, problem.terms, objective.counts, None),
-        "params": plan.blueprint.kind.size(plan.blueprint),
+        "params": plan.blueprint.size,
         "gigabytes": peak_gigabytes(),
         "sgemm": sgemm_rate(),
     }

@@ -30,6 +30,19 @@ class Needs:
     def order(self) -> int:
         return 2 if self.second else 1 if self.first else 0
 
+    def coefficients(self, slope: Tensor, d: int) -> tuple[Tensor, Tensor, Tensor]:
+        """slope [C, ...] on the channels, as the operator c + Σ b_i ∂_i + Σ a_ij ∂_i ∂_j.
+
+        Returns c [...], b [d, ...] and the symmetric a [d, d, ...].
+        """
+        b, a = slope.new_zeros(d, *slope.shape[1:]), slope.new_zeros(d, d, *slope.shape[1:])
+        b[list(self.first)] = slope[1 : 1 + len(self.first)]
+        for form, coefficient in zip(self.second, slope[1 + len(self.first) :], strict=True):
+            for i, j, w in form:
+                a[i, j] += w * coefficient / 2
+                a[j, i] += w * coefficient / 2
+        return slope[0], b, a
+
 
 @dataclass(frozen=True)
 class Points:

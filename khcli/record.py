@@ -29,6 +29,8 @@ def summary(config: dict[str, Any], trainer: Trainer) -> list[tuple[str, str]]:
     b = plan.blueprint
     order = f"p={b.p}{' (auto)' if b.p != config['p'] and b.p != problem.settings.get('p') else ''}"
     parts = [config["model"]["name"], *([order] if network.has_order else []), network.describe()]
+    if b.wedges:
+        parts.append(f"singular terms at {len(b.wedges)} corner{'s' * (len(b.wedges) > 1)}")
     stages = [
         f"{stage.name}, {stage.steps:,} steps of {stage.points:,}"
         + ("" if problem.fitting else f" + {stage.boundary_points:,}")
@@ -37,7 +39,7 @@ def summary(config: dict[str, Any], trainer: Trainer) -> list[tuple[str, str]]:
     ]
     lines = [
         ("problem", f"{problem.name}, d={b.d}"),
-        ("model", f"{', '.join(parts)}, {network.size(b):,} parameters"),
+        ("model", f"{', '.join(parts)}, {b.size:,} parameters"),
         ("recipe", f"{config['recipe']}: {'; then '.join(stages)}"),
         ("machine", f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"),
     ]
@@ -69,7 +71,7 @@ def write_result(
         **shape(plan),
         "p": plan.blueprint.p if network.has_order else None,
         "seed": plan.seed,
-        "params": network.size(plan.blueprint),
+        "params": plan.blueprint.size,
         "steps": progress.step,
         **measured,
         "rel_l2_min": min((e for e in errors if e is not None and math.isfinite(e)), default=None),

@@ -66,7 +66,7 @@ class Sampler:
     name: str = "???"
     pool: int | None = None  # values per coordinate, for pooled points; by default 128 or more
     edges: float | None = None  # the share with Chebyshev's density; by default set by p
-    corners: bool = True  # whether the residual fades near re-entrant corners
+    corners: bool = True  # whether re-entrant corners get a fading residual and singular terms
     follow: float | None = None  # the share that goes where the residual is large
 
 

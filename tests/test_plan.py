@@ -32,7 +32,7 @@ def size(*keys):
     except Intractable as refusal:
         assert "model=khorder" in str(refusal)
         return refusal.params
-    return blueprint.kind.size(blueprint)
+    return blueprint.size
 
 
 def printed_counts():
@@ -56,7 +56,7 @@ def test_every_parameter_count_of_the_paper():
         }
         blueprint = type(b := blueprints[row["problem"]])(**{**vars(b), **changes})
         last_digit = Decimal(10) ** row["printed"].as_tuple().exponent
-        assert abs(blueprint.kind.size(blueprint) - row["printed"]) <= last_digit / 2, row
+        assert abs(blueprint.size - row["printed"]) <= last_digit / 2, row
 
 
 def test_the_papers_kan_counts_include_frozen_tensors():

@@ -10,6 +10,7 @@ import yaml
 
 from khcli.cli.config import compose
 from khcli.errors import InputError
+from khcli.models.basis import gll_nodes
 from khcli.problems.corners import find_corners
 from khcli.problems.problem import build_problem
 from khcli.run import prepare
@@ -35,6 +36,7 @@ SMOOTH = {
     "conditions": {"rest": "u = cos(x)*cos(y)"},
     "exact": "cos(x)*cos(y)",
 }
+NOTCHED = {**SMOOTH, "holes": {"notch": {"from": [0.5, 0], "to": [1, 0.5]}}}
 
 
 @pytest.fixture
@@ -85,7 +87,7 @@ def differences(objective, function, directions, h=1e-6):
 
 
 @pytest.mark.parametrize("model", ["khorder", "horder", "pinn"])
-@pytest.mark.parametrize("problem", [EVERY_KIND, "problem=poisson_lshape"])
+@pytest.mark.parametrize("problem", [EVERY_KIND, "problem=poisson_lshape", NOTCHED])
 def test_jacobian_and_gradient_equal_differences(file, model, problem):
     problem = problem if isinstance(problem, str) else file(problem)
     _, objective = objective_for(problem, f"model={model}", "sampler=sobol", *TINY)
@@ -273,6 +275,21 @@ def test_points_follow_the_residual(file):
     objective.solution.scale = 0.0
     near = ((objective.draw(0)[0].points.x - 0.3).abs() < 0.04).double().mean()
     assert near > 0.18  # and 0.08 without following
+
+
+def test_a_product_of_three_waves_leaves_the_zero_solution(file):
+    spec = {
+        "d": 5,
+        "variables": {"x": [0, 1]},
+        "equation": "-laplace(u) = auto",
+        "conditions": {"rest": "u = auto"},
+        "exact": "sin(10*pi*x[1])*sin(10*pi*x[2])*sin(10*pi*x[3])",
+    }
+    trainer, assessment = trained(file(spec), "then=[]", "steps=250", "points=400")
+    (profile,) = trainer.plan.blueprint.profiles
+    wave = np.sin(5 * np.pi * (gll_nodes(trainer.plan.blueprint.p) + 1))
+    assert abs(np.corrcoef(profile, wave)[0, 1]) == pytest.approx(1)
+    assert assessment.rel_l2 < 0.2
 
 
 def test_the_residual_fades_at_a_re_entrant_corner_only():

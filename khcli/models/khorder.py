@@ -33,8 +33,20 @@ class KHOrder(Network):
             # is linear in the first weights, and Gauss-Newton is a spectral method.
             first.div_(LINEAR_GAIN * 1e3)
             last.mul_(LINEAR_GAIN)
+        if blueprint.profiles:
+            self._start_from(torch.tensor(blueprint.profiles))
         if blueprint.waves:
             self._start_as_waves(torch.tensor(blueprint.waves)[: blueprint.gw])
+
+    @torch.no_grad()
+    def _start_from(self, profiles: Tensor) -> None:
+        """Makes the first inner outputs nearly these functions, given by nodal values [r, p+1]."""
+        r = min(len(profiles), self.blueprint.hw, self.blueprint.inner_outputs)
+        first, *later = self.inner.stack
+        first.weight[:r] = profiles[:r] / 2
+        for layer in later:
+            layer.weight[:r] = torch.eye(r, self.blueprint.hw)
+        later[-1].weight[:r] *= 2
 
     @torch.no_grad()
     def _start_as_waves(self, k: Tensor) -> None:

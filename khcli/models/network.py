@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.models.singular import SingularTerms, Wedge
 
 PACKAGE = "khcli.models."
 
@@ -32,6 +33,13 @@ class Blueprint:
     options: dict[str, Any] = field(default_factory=dict)
     start: str = "xavier"  # the first weights: xavier, smooth or linear
     waves: list[list[float]] = field(default_factory=list)  # wavevectors for the first outer layer
+    profiles: list[list[float]] = field(default_factory=list)  # first inner outputs, at the nodes
+    wedges: list[Wedge] = field(default_factory=list)  # corners that get singular terms
+
+    @property
+    def size(self) -> int:
+        """The number of trainable parameters."""
+        return self.kind.size(self) + SingularTerms.size(self.wedges)
 
     @property
     def d(self) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from khcli.jets import Needs, Points
 from khcli.models import kernels
 from khcli.models.network import Blueprint, Network
+from khcli.models.singular import SingularTerms
 
 # Numbers in a tile's widest layer. Plain PyTorch on a CPU wants a tile's whole pass in the cache.
 # The kernels cut a tile up for themselves, and a GPU wants much work at once.
@@ -18,12 +19,14 @@ PLAIN_TILE, KERNEL_TILE, GPU_TILE = 2**20, 2**23, 2**26
 class Solution(nn.Module):
     """u(x) = offset + scale · network(s), where s maps the problem's box to [-1, 1]^d.
 
+    At re-entrant corners, singular terms may be added to the network.
     Units are converted in float64, so the network's own precision goes to u's variation.
     """
 
     def __init__(self, blueprint: Blueprint, offset: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
         self.network: Network = blueprint.kind(blueprint)
+        self.singular = SingularTerms(blueprint.wedges) if blueprint.wedges else None
         self.offset, self.scale = offset, scale
         ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))
         self.center = tuple((b + a) / 2 for a, b in ranges)
@@ -31,7 +34,9 @@ class Solution(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """[N, d] -> [N], in x's dtype. Autograd can differentiate it to any order."""
-        u = self.offset + self.scale * self._wide(self.network(self._unit(x)))
+        s = self._unit(x)
+        u = self.network(s) + self.singular(s) if self.singular else self.network(s)
+        u = self.offset + self.scale * self._wide(u)
         return u.to(x.device, x.dtype if x.is_floating_point() else u.dtype)
 
     @torch.no_grad()
@@ -66,6 +71,8 @@ class Solution(nn.Module):
                 jet = network.pooled_jet(shared, points.index[rows], unit_needs)
             else:
                 jet = network.jet(self._unit(points.x[rows]), unit_needs)
+            if self.singular:
+                jet = jet + self.singular.jet(self._unit(points.x[rows]), unit_needs)
             yield rows, torch.addcmul(shift, factor, self._wide(jet))
         if table is not None and shared is not None and shared.grad is not None:
             table.backward(shared.grad)

@@ -36,7 +36,7 @@ def passes(blueprint: Blueprint, terms: list[Term], counts: list[int], pool: int
 def step_seconds(
     optimizer: str, blueprint: Blueprint, terms: list[Term], counts: list[int], pool: int | None
 ) -> float:
-    b, size = blueprint, blueprint.kind.size(blueprint)
+    b, size = blueprint, blueprint.size
     if not b.kind.collocated:
         return 2e-3 * b.d + 6 * (8 * 100 + 3 * counts[0]) * size / DOUBLE
     units = sum(

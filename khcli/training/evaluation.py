@@ -11,6 +11,7 @@ from khcli.jets import Needs, Points
 from khcli.models.solution import Solution
 from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
+from khcli.training.objective import Part
 from khcli.training.samplers import TESTING, generator, uniform
 from khcli.training.survey import Survey
 
@@ -67,12 +68,11 @@ class Assessment:
 
 def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
     source, residuals = uniform(generator(TESTING, 1)), {}
+    unresolved = survey.singular and not solution.singular
     corners = find_corners(problem.domain) if survey.singular else None
     for term, scale in zip(problem.terms, survey.term_scales, strict=True):
-        points = term.sample(FRESH, source)
-        r, _ = term.bind(points)(solution.jet(points.x, term.needs))
-        r = r * corners.fade(term, points) if corners and not term.paired else r
-        r = r[0::2] + r[1::2] if term.paired else r
+        part = Part.on(term, term.sample(FRESH, source), solution, corners)
+        r, _ = part.at(solution.jet(part.points.x.to(solution.device), term.needs))
         residuals[term.name] = float(r.square().mean().sqrt()) / scale
     truth = known_values(problem)
     error, variation = relative_error(solution, truth), None
@@ -82,7 +82,7 @@ def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
     u = values(solution, problem.terms[0].sample(FRESH, source).x)
     size = float((u - survey.offset).square().mean().sqrt()) / survey.scale
     held_out = relative_error(solution, problem.held_out)
-    warnings = _warnings(problem, survey, residuals, size)
+    warnings = _warnings(problem, survey, residuals, size) or [CORNER] * unresolved
     if held_out and problem.held_out and problem.held_out.values is not None:
         missed = held_out * float(problem.held_out.values.square().mean().sqrt()) / survey.scale
         if missed > max(3 * residuals["data"], CONVERGED):
@@ -107,9 +107,9 @@ def _warnings(
     limits[problem.terms[0].name] = min(CONVERGED, 3 * CONVERGED / max(survey.phase, 1))
     name = max(residuals, key=lambda name: residuals[name] / limits[name])
     if residuals[name] <= limits[name]:
-        return [CORNER] if survey.singular else []
+        return []
     fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {limits[name]:.0e}"
-    advice = "Try recipe=precise, more time (minutes=20) or a higher p."
+    advice = "Try more time (minutes=20), with recipe=precise, or a higher p."
     if name == "data":
         return [f"the fit has not converged, unless the data are that noisy: {fact}. {advice}"]
     if size < 0.1:

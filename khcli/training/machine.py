@@ -45,7 +45,7 @@ def tune(threads: int | None) -> None:
 
 def require_room(plan: Plan, model: str, device: torch.device) -> None:
     """Refuses a run that cannot fit, before anything is allocated."""
-    size, memory = plan.blueprint.kind.size(plan.blueprint), _memory(device)
+    size, memory = plan.blueprint.size, _memory(device)
     count = f"{size:,}" if size < 10**12 else f"{Decimal(size):.3e}"
     if size > MOST_PARAMETERS or COPIES * size * getattr(torch, plan.dtype).itemsize > memory:
         advice = plan.blueprint.kind.when_too_large

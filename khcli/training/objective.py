@@ -36,6 +36,23 @@ class Part:
     weight: float = 1.0
     fade: Tensor | None = None  # [N], a further factor on each residual
 
+    @staticmethod
+    def on(term: Term, points: Points, solution: Solution, corners: Corners | None) -> "Part":
+        fade = corners.fade(term, points, bool(solution.singular)) if corners else None
+        fade = None if fade is None else fade.to(solution.device)
+        return Part(term, points, term.bind(points, solution.device), fade=fade)
+
+    def at(self, jet: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The scaled residual for these rows' jet [C, n], and its slope in the jet.
+
+        A periodic term has one residual for each pair of points.
+        """
+        r, slope = self.residual(jet, rows)
+        if self.fade is not None:
+            r, slope = r * self.fade[rows], slope * self.fade[rows]
+        r = r[0::2] + r[1::2] if self.term.paired else r
+        return self.unit * r, (self.unit * slope).expand_as(jet)
+
 
 Batch = list[Part]
 
@@ -88,10 +105,7 @@ class Objective:
         return points[priority.topk(n).indices]
 
     def _part(self, term: Term, points: Points) -> Part:
-        device, fade = self.solution.device, None
-        if self.corners and term.needs.order and not term.paired:
-            fade = self.corners.fade(term, points).to(device)
-        return Part(term, points, term.bind(points, device), fade=fade)
+        return Part.on(term, points, self.solution, self.corners)
 
     def settle(self) -> None:
         """Brings what is solved for, and not trained, up to date with the weights."""
@@ -100,16 +114,10 @@ class Objective:
         return part.weight * (self.beta if part.term.on_boundary else 1.0)
 
     def tiles(self, part: Part, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each tile: the scaled residual, the jet [C, n] and the residual's slope in it.
-
-        A periodic term has one residual for each pair of points.
-        """
+        """For each tile: the scaled residual, the jet [C, n] and the residual's slope in it."""
         for rows, jet in self.solution.tiles(part.points, part.term.needs, most):
-            r, slope = part.residual(jet.detach(), rows)
-            if part.fade is not None:
-                r, slope = r * part.fade[rows], slope * part.fade[rows]
-            r = r[0::2] + r[1::2] if part.term.paired else r
-            yield part.unit * r, jet, (part.unit * slope).expand_as(jet)
+            r, slope = part.at(jet.detach(), rows)
+            yield r, jet, slope
 
     @torch.no_grad()
     def residuals(self, part: Part) -> Tensor:

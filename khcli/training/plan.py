@@ -4,12 +4,16 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import torch
+
 from khcli import schema
 from khcli.errors import InputError, suggest
+from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
+from khcli.models.singular import Wedge
 from khcli.problems.problem import Problem
 from khcli.schema import AUTO, Sampler
-from khcli.training import cost, rules
+from khcli.training import cost, rules, structure
 from khcli.training.quadrature import separated
 from khcli.training.samplers import SOURCES, allot
 from khcli.training.survey import Survey
@@ -82,11 +86,16 @@ class Planner:
                 blueprint = replace(blueprint, start="linear")
             elif self._has_waves(blueprint):
                 blueprint = replace(blueprint, waves=self.survey.waves)
+        if self._by_rule and blueprint.d > 3 and blueprint.network == KHORDER["network"]:
+            # A product of several waves is a flat saddle for inner functions that are random.
+            nodes = torch.from_numpy(gll_nodes(blueprint.p))
+            profiles = structure.profiles(self.problem, self.survey.offset, nodes)
+            blueprint = replace(blueprint, profiles=profiles[: blueprint.inner_outputs].tolist())
         stages = self._stages(entries, blueprint, sampler)
         if not blueprint.kind.collocated:
             separated(self.problem, 8)
         dtype = config["dtype"] if blueprint.kind.collocated else "float64"
-        beta = rules.boundary_weight(self.survey) if config["weights"] == "scaled" else 1.0
+        beta = rules.boundary_weight(self._as_seen) if config["weights"] == "scaled" else 1.0
         return Plan(
             blueprint,
             self.survey,
@@ -114,6 +123,16 @@ class Planner:
     def _paper(self) -> bool:
         return self.config["recipe"] == "paper"
 
+    @property
+    def _wedges(self) -> list[Wedge]:
+        wanted = self._by_rule and self.config["sampler"]["corners"]
+        return self.survey.wedges if wanted else []
+
+    @property
+    def _as_seen(self) -> Survey:
+        """The survey of what is left to the net: singular terms take the corners off it."""
+        return replace(self.survey, singular=False) if self._wedges else self.survey
+
     def _given(self, key: str) -> Any:
         """The command line's or recipe's value, else the problem's; None if left to a rule."""
         value = self.problem.settings.get(key) if self.config[key] is None else self.config[key]
@@ -121,8 +140,8 @@ class Planner:
 
     def _blueprint(self) -> Blueprint:
         problem, model = self.problem, self.config["model"]
-        shape = rules.network(problem, self.survey, self._budget)
-        shape["p"] = rules.order(problem, self.survey)
+        shape = rules.network(problem, self._as_seen, self._budget)
+        shape["p"] = rules.order(problem, self._as_seen)
         if not self._by_rule:  # what is not given of such a network is the paper's too
             shape["inner_outputs"] = 2 * len(problem.variables) + 1
             shape["activation"] = "relu" if problem.fitting else "tanh"
@@ -141,6 +160,7 @@ class Planner:
             scaled=self.config["weights"] == "scaled",
             options=dict(model["options"]),
             start="smooth" if self._by_rule else "xavier",
+            wedges=self._wedges,
             **shape,
         )
 
@@ -164,7 +184,7 @@ class Planner:
         """Each stage's optimizer, with whatever the user said of it."""
         first, then, kind = self.config["optimizer"], self.config["then"], blueprint.kind
         if then == AUTO:
-            small = kind.layered and kind.size(blueprint) <= NEWTON_LIMIT and self.processes == 1
+            small = kind.layered and blueprint.size <= NEWTON_LIMIT and self.processes == 1
             noisy = rules.measured_rows(self.problem)  # so exact a step would follow the noise
             then = (
                 [NEWTON]
@@ -227,7 +247,7 @@ class Planner:
             given = self.config["points"]
             return given if isinstance(given, int) else round(2 * self.survey.degree) + 40, 0
         points, boundary = rules.points(self.problem, blueprint.p)
-        size = blueprint.kind.size(blueprint)
+        size = blueprint.size
         if optimizer == NEWTON and size <= NEWTON_LIMIT:
             # More residuals than parameters, so that a step cannot just memorise its points.
             more = max(1.8 * size / (points + boundary), 1)

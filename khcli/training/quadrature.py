@@ -54,14 +54,8 @@ def separated(problem: Problem, count: int) -> Separated:
         raise refuse("a source that is a sum of products of one-variable functions") from None
     source[0] *= -1
 
-    value, *slopes = map(float, equation.partials)
-    operator = torch.zeros(3, d, dtype=torch.float64)
-    operator[0] = value / d
-    for i, coefficient in zip(needs.first, slopes, strict=False):
-        operator[1, i] = coefficient / half[i]
-    for form, coefficient in zip(needs.second, slopes[len(needs.first) :], strict=True):
-        for i, _, w in form:
-            operator[2, i] += coefficient * w / half[i] ** 2
+    value, first, second = needs.coefficients(x.new_tensor(list(map(float, equation.partials))), d)
+    operator = torch.stack([value.expand(d) / d, first / half, second.diagonal() / half**2])
 
     size = source.abs().amax(1).prod(0).sum() / operator.abs().sum()
     closed = domain.is_box and abs(sum(term.share for term in conditions) - 1) < 1e-6

@@ -15,16 +15,33 @@ SIDE = 64
 
 def rank(problem: Problem, offset: float) -> int:
     """The most functions of one coordinate that the source needs, to within 1%."""
-    a, b = _corners(problem, SIDE)
-    d, ranks = a.shape[1], []
-    for i in {0, d // 2, d - 1}:
-        x = b.repeat(SIDE, 1, 1)
-        x[..., i] = a[:, i, None]
-        values = _source(problem, offset, x)
-        # A part that is constant along the coordinate costs the inner net nothing.
-        singular = torch.linalg.svdvals(values - values.mean(0))
-        ranks.append(int((singular > 1e-2 * singular[0] + 1e-9 * values.norm()).sum()))
-    return max(ranks)
+    along = _corners(problem, SIDE)[0]
+    return max(len(_leading(values)) for values in _sections(problem, offset, along))
+
+
+def profiles(problem: Problem, offset: float, nodes: Tensor) -> Tensor:
+    """[r, len(nodes)]: such functions for all coordinates at once, on nodes in [-1, 1].
+
+    The largest comes first, and each has mean square 1.
+    """
+    along = torch.lerp(problem.domain.lower, problem.domain.upper, (nodes[:, None] + 1) / 2)
+    return _leading(torch.cat(_sections(problem, offset, along), 1)) * len(nodes) ** 0.5
+
+
+def _sections(problem: Problem, offset: float, along: Tensor) -> list[Tensor]:
+    """The source [n, SIDE] on lines along three of the coordinates, at the values along [n, d]."""
+    through, d, sections = _corners(problem, SIDE)[1], along.shape[1], []
+    for i in sorted({0, d // 2, d - 1}):
+        x = through.repeat(len(along), 1, 1)
+        x[..., i] = along[:, i, None]
+        sections.append(_source(problem, offset, x))
+    return sections
+
+
+def _leading(values: Tensor) -> Tensor:
+    """The left singular vectors that matter, as rows. A constant costs the inner net nothing."""
+    vectors, singular, _ = torch.linalg.svd(values - values.mean(0), full_matrices=False)
+    return vectors.T[singular > 1e-2 * singular[0] + 1e-9 * values.norm()]
 
 
 def is_local(problem: Problem, offset: float) -> bool:

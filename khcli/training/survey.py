@@ -6,7 +6,7 @@ units exactly as the solution does.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -15,12 +15,14 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from khcli.jets import Points
+from khcli.models.singular import Wedge
 from khcli.problems.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
 from khcli.training import structure
 from khcli.training.samplers import SURVEY, generator, sobol
 from khcli.training.waves import plane_waves
+from khcli.training.wedges import wedges
 
 SAMPLES = 2**13  # coordinates of points, for each term
 LINE = 1024  # Chebyshev points on a line through the domain
@@ -41,6 +43,7 @@ class Survey:
     singular: bool  # whether the domain has a re-entrant corner
     waves: list[list[float]]  # the wavevectors of long free waves, if the equation has any
     driven: bool  # False if the constant `offset` already solves the problem
+    wedges: list[Wedge] = field(default_factory=list)  # the singular terms of its corners, if known
 
 
 def survey(problem: Problem) -> Survey:
@@ -90,10 +93,9 @@ def survey(problem: Problem) -> Survey:
     source = at_rest[0][0] / _rms(at_rest[0][0])
     spread = float(1 / source.pow(4).mean()) if equation and sizes[0] > 1e-6 * scale else 1.0
     coupling = spread, structure.rank(problem, offset), structure.is_local(problem, offset)
-    singular = not problem.fitting and find_corners(problem.domain) is not None
-    return Survey(
-        offset, scale, term_scales, float(degrees.max()), phase, *coupling, singular, waves, driven
-    )
+    corners = find_corners(problem.domain) if equation and not problem.fitting else None
+    sized = offset, scale, term_scales, float(degrees.max()), phase
+    return Survey(*sized, *coupling, bool(corners), waves, driven, wedges(problem, corners, offset))
 
 
 @dataclass(frozen=True)
@@ -230,14 +232,8 @@ def _roots(term: Term, slope: Tensor, k: Tensor) -> Tensor:
 
     Across the other coordinates it is constant (two roots), or a wave of wavenumbers k (two more).
     """
-    first = slope.new_zeros(len(k), slope.shape[1])
-    second = torch.zeros_like(first)
-    first[list(term.needs.first)] = slope[1 : 1 + len(term.needs.first)]
-    for form, coefficient in zip(
-        term.needs.second, slope[1 + len(term.needs.first) :], strict=True
-    ):
-        for i, j, w in form:
-            second[i] += w * coefficient * (i == j)
+    _, first, matrix = term.needs.coefficients(slope, len(k))
+    second = matrix.diagonal().T
     wave = 1j * first * k[:, None] - second * k[:, None] ** 2
     c = slope[0] + torch.stack([0 * wave, wave.sum(0) - wave])
     root = torch.sqrt(first**2 - 4 * second * c)

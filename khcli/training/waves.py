@@ -26,16 +26,12 @@ def plane_waves(domain: Domain, needs: Needs, slope: Tensor, band: Tensor) -> li
     slope [C]: its mean coefficients; band [d]: the degrees of its source, or zeros.
     """
     half = (domain.upper - domain.lower) / 2
-    d, first = len(half), slope.new_zeros(len(half))
+    d = len(half)
     if d not in (2, 3):
         return []
     # exp(i k·s) leaves the residual a − kᵀ A k + i b·k.
-    a, second = slope[0], slope.new_zeros(d, d)
-    first[list(needs.first)] = slope[1 : 1 + len(needs.first)]
-    for form, coefficient in zip(needs.second, slope[1 + len(needs.first) :], strict=True):
-        for i, j, w in form:
-            second[i, j] += coefficient * w / (half[i] * half[j])
-    stiffness, axes = torch.linalg.eigh((second + second.T) / 2 * a.sign())
+    a, first, second = needs.coefficients(slope, d)
+    stiffness, axes = torch.linalg.eigh(second / half.outer(half) * a.sign())
     if not (stiffness > 0).all():
         return []
     longest = (a.abs() / stiffness).sqrt()  # the half axes of the ellipse of free wavevectors

@@ -33,7 +33,7 @@ class Soap(Optimizer):
     """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown`."""
 
     name: str = "soap"
-    lr: float | None = None  # by default 3e-3, or 1e-2 for a net that is sized by rule
+    lr: float | None = None  # by default 1e-2, or 3e-3 for the paper's nets on a plane equation
     beta1: float = 0.95
     beta2: float = 0.95
     warmup: int = 50

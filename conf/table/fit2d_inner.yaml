@@ -3,6 +3,6 @@ grids:
   - problem=fit2d model=pinn hd=1,2,3 hw=5,10,25,45 gd=2 gw=2hw
   - problem=fit2d model=horder,khorder p=1,3,5,7,9 hd=1,2,3 hw=5,10,25,45 gd=2 gw=2hw
 recipes:
-  fast: [budget=30]  # many small networks
+  fast: [budget=7, points=1000]
 column: hw
 shown: {hd: 3, hw: 45}

@@ -2,6 +2,6 @@
 grids:
   - problem=fit2d model=khorder p=1,3,5,7,9 hd=1 hw=45 gd=2,3,4 gw=45,120,180
 recipes:
-  fast: [budget=30]  # many small networks
+  fast: [budget=7, points=1000]
 column: gw
 shown: {gd: 3, gw: 120}

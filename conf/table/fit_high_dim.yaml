@@ -6,3 +6,5 @@ grids:
   - problem=fit20d model=horder,khorder p=1,3,5,7,9
   - problem=fit50d model=pinn
   - problem=fit50d model=horder,khorder p=1,3,5,7,9
+recipes:
+  fast: [budget=40]

@@ -2,6 +2,8 @@
 grids:
   - problem=fit10d model=kan gw=50 model.options.grid=100
   - problem=fit10d model=khorder p=9
+recipes:
+  fast: [budget=40]
 timed: true
 notes:
   - The paper's KAN counts include frozen tensors; ours count what is trained.

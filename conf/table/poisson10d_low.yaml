@@ -2,3 +2,5 @@
 grids:
   - problem=poisson10d_low model=pinn
   - problem=poisson10d_low model=horder,khorder p=1,3,5,7,9
+recipes:
+  fast: [budget=40]

@@ -2,5 +2,8 @@
 grids:
   - problem=poisson2d model=pinn
   - problem=poisson2d model=horder,khorder p=1,3,5,7,9
+recipes:
+  fast: [budget=20, points=1000, boundary_points=200]
+timed: true  # to set beside kan_poisson
 notes:
   - The paper gives the lowest error seen in a run.

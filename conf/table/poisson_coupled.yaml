@@ -4,3 +4,5 @@ grids:
   - problem=poisson5d_coupled model=khorder p=1,3,5,7,9
   - problem=poisson10d_coupled model=pinn
   - problem=poisson10d_coupled model=khorder p=1,3,5,7,9
+recipes:
+  fast: [budget=40]

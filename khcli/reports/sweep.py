@@ -13,7 +13,7 @@ from khcli.reports.results import Row, as_csv, group, label, measure, numbers, r
 from khcli.reports.run import draw_spectrum, step_axis
 from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
-from khcli.reports.trends import draw_rates, draw_trend, is_numeric
+from khcli.reports.trends import draw_rates, draw_trend, is_numeric, slopes
 
 MAX_RUNS = 36  # in a figure that gives each run a curve or a panel
 
@@ -24,7 +24,8 @@ def write_sweep_report(sweep: Sweep, out: Path, figures: bool = True) -> list[Ta
     write_atomic(out / "results.csv", as_csv(rows))
     tables = tabulate(sweep, rows)
     if sweep.layout.rates:
-        tables.append(draw_rates(sweep, rows, out / "rates.png"))
+        tables.append(slopes(sweep, rows))
+        draw_rates(sweep, rows, out / "rates.png")
     write_atomic(out / "table.md", "\n".join(table.markdown() for table in tables))
     write_atomic(out / "table.tex", "\n".join(table.latex() for table in tables))
     quality = measure(rows)

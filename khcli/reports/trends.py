@@ -1,5 +1,6 @@
 """Figures of the error against a swept key or the parameter count, and fitted rates."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -12,6 +13,7 @@ from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
 from khcli.reports.style import COLOURS, ERROR, MARKERS, panels, plain, unify
 from khcli.reports.tables import Table
 
+Points = list[tuple[float, list[float]]]  # a value of a key, and the errors of its seeds
 MAX_PANELS = 12
 MAX_TICKS = 10
 DASHES = ("-", "--", ":", "-.")
@@ -63,7 +65,7 @@ def draw_trend(rows: list[Row], keys: list[str], along: str | None, x: str, path
         unify(all_axes)
 
 
-def _draw_points(axes: Any, points: list[tuple[float, list[float]]], **style: Any) -> None:
+def _draw_points(axes: Any, points: Points, **style: Any) -> None:
     """Medians, with a bar over the range where there are several seeds."""
     if points:
         x, errors = zip(*sorted(points), strict=True)
@@ -88,31 +90,41 @@ def _x_axis(axes: Any, key: str, ticks: list[Any], numeric: bool) -> None:
         axes.xaxis.set_minor_locator(NullLocator())
 
 
-def draw_rates(sweep: Sweep, rows: list[Row], path: Path) -> Table:
-    """Fits error = C * key^slope to each grid, and draws it beside the theorem's slope."""
-    body = []
+def _studies(sweep: Sweep, rows: list[Row]) -> Iterator[tuple[dict[str, Any], Points, Any]]:
+    """Each grid's rate, its errors, and the line log error = slope · log key + offset, if any."""
+    for index, rate in enumerate(sweep.layout.rates):
+        jobs = [row for row, job in zip(rows, sweep.jobs, strict=True) if job.grid == index]
+        cells = (
+            (at, numbers(cell, "rel_l2")) for (at,), cell in group(jobs, [rate["key"]]).items()
+        )
+        points = sorted(cell for cell in cells if cell[1])
+        logs = np.log([(at, median(errors)) for at, errors in points])
+        yield rate, points, np.polyfit(*logs.T, 1) if len(points) > 1 else None
+
+
+def slopes(sweep: Sweep, rows: list[Row]) -> Table:
+    body = [
+        [rate["title"], rate["key"], "too few runs" if fit is None else f"{fit[0]:.2f}"]
+        + [f"{rate['slope']:.2f}"]
+        for rate, _, fit in _studies(sweep, rows)
+    ]
+    header = ["study", "against", "fitted slope", "theorem's slope"]
+    return Table(f"{sweep.title}: slopes", header, body, labels=2)
+
+
+def draw_rates(sweep: Sweep, rows: list[Row], path: Path) -> None:
+    """Each grid's errors and their fitted slope, beside the theorem's."""
     with panels(path, len(sweep.layout.rates), across=2, width=4) as all_axes:
-        for index, (axes, rate) in enumerate(zip(all_axes, sweep.layout.rates, strict=True)):
-            key, theory = rate["key"], rate["slope"]
-            jobs = [row for row, job in zip(rows, sweep.jobs, strict=True) if job.grid == index]
-            cells = ((at, numbers(cell, "rel_l2")) for (at,), cell in group(jobs, [key]).items())
-            points = sorted(cell for cell in cells if cell[1])
+        for axes, (rate, points, fit) in zip(all_axes, _studies(sweep, rows), strict=True):
             _draw_points(axes, points, color=COLOURS[0], marker="o", ls="", label="measured")
-            fitted = "too few runs"
-            if len(points) > 1:
-                x, y = np.array([(at, median(errors)) for at, errors in points]).T
-                slope, offset = np.polyfit(np.log(x), np.log(y), 1)
-                fitted = f"{slope:.2f}"
-                axes.plot(x, np.exp(offset) * x**slope, label=f"fit: slope {fitted}")
-                axes.plot(
-                    x, y[0] * (x / x[0]) ** theory, "k--", label=f"theorem: slope {theory:.2f}"
-                )
+            if fit is not None:
+                x, theory = np.array([at for at, _ in points]), rate["slope"]
+                axes.plot(x, np.exp(fit[1]) * x ** fit[0], label=f"fit: slope {fit[0]:.2f}")
+                bound = median(points[0][1]) * (x / x[0]) ** theory
+                axes.plot(x, bound, "k--", label=f"theorem: slope {theory:.2f}")
                 axes.set_xscale("log")
                 axes.set_xticks(x, [f"{at:g}" for at in x])
                 axes.xaxis.set_minor_locator(NullLocator())
                 axes.legend()
-            axes.set(title=rate["title"], xlabel=key, ylabel=ERROR, yscale="log")
+            axes.set(title=rate["title"], xlabel=rate["key"], ylabel=ERROR, yscale="log")
             axes.grid()
-            body.append([rate["title"], key, fitted, f"{theory:.2f}"])
-    header = ["study", "against", "fitted slope", "theorem's slope"]
-    return Table(f"{sweep.title}: slopes", header, body, labels=2)

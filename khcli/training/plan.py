@@ -239,14 +239,14 @@ class Planner:
         given = {key: value for key, value in entry.items() if key != "steps"}
         options = asdict(schema.OPTIMIZERS[entry["name"]](**given))
         if options.get("lr", 0) is None:
-            options["lr"] = 1e-2 if self._by_rule else 3e-3
+            options["lr"] = rules.rate(self.problem, self._by_rule)
         return options
 
     def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:
         if not blueprint.kind.collocated:  # Gauss nodes, enough for the square of the residual
             given = self.config["points"]
             return given if isinstance(given, int) else round(2 * self.survey.degree) + 40, 0
-        points, boundary = rules.points(self.problem, blueprint.p)
+        points, boundary = rules.points(self.problem, blueprint.p, self._by_rule)
         size = blueprint.size
         if optimizer == NEWTON and size <= NEWTON_LIMIT:
             # More residuals than parameters, so that a step cannot just memorise its points.

@@ -7,6 +7,7 @@ from khcli.problems.problem import Problem
 from khcli.training.survey import Survey
 
 HIGHEST_ORDER = 600
+WIDEST = 400  # past 511 SOAP does not precondition a layer, and a net of sines then stalls
 
 
 def measured_rows(problem: Problem) -> int:
@@ -51,19 +52,27 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
     if survey.local and survey.degree > 12:
         # A product of up to three inner outputs takes about four sines, all in one layer.
         m = min(max(survey.rank, 2), 24)
-        return shape(m + 4, m, 1, min(3.2 * d * m, 800), "sin")
+        return shape(m + 4, m, 1, min(3.2 * d * m, WIDEST / growth), "sin")
     m = min(max(survey.rank + 1, 3), 6)
     return shape(8, m, 2, 32, "silu")
 
 
-def points(problem: Problem, p: int) -> tuple[int, int]:
-    """Interior and boundary points for a first-order step."""
+def points(problem: Problem, p: int, by_rule: bool) -> tuple[int, int]:
+    """Interior and boundary points for a first-order step.
+
+    The paper's wide nets gain more from twice the steps than from twice the points.
+    """
     d = len(problem.variables)
     if d == 1:
         return max(4 * p, 400), 16
     if problem.fitting:
         return 4000, 0
-    return (2000, 400) if d <= 3 else (1000, 500)
+    return (2000, 400) if d <= 3 else (1000, 500) if by_rule else (400, 200)
+
+
+def rate(problem: Problem, by_rule: bool) -> float:
+    """SOAP's. The paper's deep nets for plane equations want a lower one."""
+    return 1e-2 if by_rule or problem.fitting or len(problem.variables) > 3 else 3e-3
 
 
 def pool(problem: Problem, p: int) -> int:

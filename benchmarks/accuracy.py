@@ -6,15 +6,11 @@ a key=value among them goes to each run.
 It rewrites the tables and the figure of docs/accuracy.md.
 """
 
-import subprocess
 import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
-from common import RESULTS, ROOT, hardware, in_new_process, markdown, publish
-
-from khcli.folder import CONFIG, read_result
+from common import RESULTS, ROOT, append, hardware, in_new_process, markdown, publish, read, train
 
 # The paper's best K-HOrderDNN error, and ours to beat.
 TARGETS: dict[str, tuple[float | None, float]] = {
@@ -45,6 +41,7 @@ DEFAULT_TARGETS = {
 }
 HEADLINE = ("helmholtz2d", "helmholtz10d_chain")
 RUNS, CURVES = RESULTS / "accuracy.csv", RESULTS / "curves.csv"
+RUN = ("problem", "recipe", "seed")
 
 
 def wanted() -> list[tuple[str, str, int]]:
@@ -56,23 +53,13 @@ def wanted() -> list[tuple[str, str, int]]:
     return runs + [(problem, recipe, 0) for problem in HEADLINE for recipe in ("paper", "DeepXDE")]
 
 
-def read(path: Path) -> pd.DataFrame:
-    return (
-        pd.read_csv(path) if path.exists() else pd.DataFrame(columns=["problem", "recipe", "seed"])
-    )
-
-
-def append(path: Path, rows: pd.DataFrame) -> None:
-    rows.to_csv(path, mode="a", header=not path.exists(), index=False, float_format="%.3g")
-
-
 def of(table: pd.DataFrame, problem: str, recipe: str) -> pd.DataFrame:
     return table[(table.problem == problem) & (table.recipe == recipe)]
 
 
 def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
     if recipe in ("paper", "DeepXDE"):  # these get the time that precise took
-        seconds = of(read(RUNS), problem, "precise").seconds.median()
+        seconds = of(read(RUNS, *RUN), problem, "precise").seconds.median()
         if pd.isna(seconds):
             sys.exit(f"run {problem}-precise first: it sets the time for {recipe}")
     if recipe == "DeepXDE":
@@ -86,16 +73,12 @@ def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
         folder = ROOT / "outputs" / "accuracy" / f"{problem}-{recipe}-{seed}"
         file = ROOT / "examples" / f"{problem}.yaml"
         start = [
-            "train",
             f"problem={file if file.exists() else problem}",
             f"recipe={recipe}",
-            *keys,
+            f"seed={seed}",
         ]
-        start += [f"seed={seed}", f"out={folder}"]
         start += [f"minutes={seconds / 60}"] if recipe == "paper" else []
-        words = ["resume", folder] if (folder / CONFIG).exists() else start
-        subprocess.run([sys.executable, "-m", "khcli", *words], check=True)
-        result = read_result(folder)
+        result = train(folder, start + keys)
         curve = pd.read_csv(folder / "history.csv")[["seconds", "rel_l2"]].dropna()
         error = result["rel_l2_variation"] if problem == "hot_plate" else result["rel_l2"]
     run = {"problem": problem, "recipe": recipe, "seed": seed}
@@ -117,7 +100,7 @@ def cells(runs: pd.DataFrame, target: float) -> list[str]:
 
 
 def report() -> None:
-    runs = read(RUNS)
+    runs = read(RUNS, *RUN)
     header = ["problem", "error", "target", "", "seconds", "threads", "parameters", "further keys"]
     rows = [
         [name, *cells(of(runs, name, "precise"), target), f"{paper:.2e}" if paper else ""]
@@ -130,7 +113,7 @@ def report() -> None:
     ]
     publish("accuracy.md", "fast", markdown(header, rows))
 
-    curves = read(CURVES)
+    curves = read(CURVES, *RUN)
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
     for panel, problem in zip(panels, HEADLINE, strict=True):
         for number, recipe in enumerate(("paper", "fast", "precise", "DeepXDE")):
@@ -148,6 +131,6 @@ if __name__ == "__main__":
     names = [word for word in sys.argv[1:] if "=" not in word] or [""]
     for problem, recipe, seed in wanted():
         chosen = any(name in f"{problem}-{recipe}-{seed}" for name in names)
-        if chosen and seed not in set(of(read(RUNS), problem, recipe).seed):
+        if chosen and seed not in set(of(read(RUNS, *RUN), problem, recipe).seed):
             measure(problem, recipe, seed, keys)
     report()

@@ -9,6 +9,10 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import pandas as pd
+
+from khcli.folder import CONFIG, read_result
+
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 
@@ -27,6 +31,26 @@ def in_new_process(script: str, *arguments: object, **environment: str) -> dict:
         command, env={**os.environ, **environment}, stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def khorder(*words: object) -> None:
+    subprocess.run([sys.executable, "-m", "khcli", *map(str, words)], check=True)
+
+
+def train(folder: Path, keys: list[str]) -> dict:
+    """The result of a run, which goes on from its checkpoint if it has one."""
+    khorder(
+        *["resume", folder] if (folder / CONFIG).exists() else ["train", *keys, f"out={folder}"]
+    )
+    return read_result(folder)
+
+
+def read(path: Path, *columns: str) -> pd.DataFrame:
+    return pd.read_csv(path) if path.exists() else pd.DataFrame(columns=list(columns))
+
+
+def append(path: Path, rows: pd.DataFrame) -> None:
+    rows.to_csv(path, mode="a", header=not path.exists(), index=False, float_format="%.3g")
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

@@ -1,0 +1,127 @@
+"""`make bench-paper`: the paper's tables under recipe=fast, and three runs under its own protocol.
+
+It takes some hours. Run it again to go on: a finished table is a file in results/tables/, and a
+finished run a row of results/protocol.csv. Arguments choose tables and runs by their names, and
+jobs=N goes to `khorder reproduce`. It rewrites the tables and figures of docs/paper.md.
+"""
+
+import sys
+
+import claims
+import pandas as pd
+from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, train
+from PIL import Image
+
+from khcli.cli import catalog
+from khcli.cli.reproduce import PAPER_NOTE, paper_cell, plan
+from khcli.reports.manifest import Sweep, read_sweeps
+from khcli.reports.pivot import tabulate
+from khcli.reports.results import Row, read_rows
+from khcli.reports.trends import slopes
+from khcli.run import read_config
+
+OUT = ROOT / "outputs" / "reproduce_fast"
+TABLES, PROTOCOL = RESULTS / "tables", RESULTS / "protocol.csv"
+RUNS = {
+    "protocol-helmholtz2d": ["problem=helmholtz2d", "model=khorder", "p=7"],
+    "protocol-pinn": ["problem=helmholtz2d", "model=pinn"],
+    "protocol-poisson2d": ["problem=poisson2d", "model=khorder", "p=9"],
+}
+KEPT = ["status", "params", "steps", "points", "boundary_points", "rel_l2", "rel_l2_min"]
+FIGURES = {
+    "fit2d_inner": ["error_vs_hw"],
+    "helmholtz2d": ["convergence", "pointwise_error"],
+    "spectrum": ["spectrum"],
+    "rates": ["rates"],
+}
+
+
+def measure_table(name: str, keys: list[str]) -> None:
+    khorder("reproduce", f"tables={name}", f"out={OUT}", *keys)
+    (sweep,) = read_sweeps(OUT / name)
+    rows = pd.DataFrame(read_rows(sweep), dtype=object)
+    table = rows[[*sweep.keys, *KEPT, *["seconds_per_step"] * sweep.layout.timed]]
+    if name == "spectrum":
+        table = table.join(pd.DataFrame([claims.learnt(sweep.folder(job)) for job in sweep.jobs]))
+    for figure in FIGURES.get(name, []):
+        with Image.open(sweep.path / f"{figure}.png") as image:
+            image.thumbnail((1500, 1500))
+            image.convert("RGB").quantize().save(ROOT / "docs" / "figures" / f"{name}-{figure}.png")
+    TABLES.mkdir(exist_ok=True)
+    short = table.map(lambda x: "" if pd.isna(x) else f"{x:.4g}" if type(x) is float else str(x))
+    short.to_csv(TABLES / f"{name}.csv", index=False)
+
+
+def measure_run(name: str) -> None:
+    folder = ROOT / "outputs" / name
+    result = train(folder, [*RUNS[name], "recipe=paper"])
+    figures = {key: result[key] for key in ("rel_l2", "rel_l2_min")}
+    paper = paper_cell(result["problem"], read_config(folder))["paper_rel_l2"]
+    append(PROTOCOL, pd.DataFrame([{"run": name, **figures, "paper_rel_l2": paper}]))
+
+
+def recorded(name: str) -> tuple[Sweep, list[Row]]:
+    """A table, and a row for each of its cells with our figures and the paper's."""
+    sweep, table = plan(name, OUT, "fast", []), pd.read_csv(TABLES / f"{name}.csv")
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    for job, row in zip(sweep.jobs, rows, strict=True):
+        row |= {group: job.config[group]["name"] for group in ("model", "problem")}
+        row |= job.paper | {key: job.values.get(key) for key in sweep.keys}
+    return sweep, rows
+
+
+def section(sweep: Sweep, rows: list[Row]) -> str:
+    """The table's errors, and the training that its cells had."""
+    sweep.layout.notes = [note for note in sweep.layout.notes if note != PAPER_NOTE]
+    trainings = dict.fromkeys(
+        f"{row['steps']:,.0f} steps of {row['points']:,.0f}"
+        + (f" + {row['boundary_points']:,.0f}" if not row["problem"].startswith("fit") else "")
+        + f" {'nodes for tnn' if row['model'] == 'tnn' else 'points'} on {row['problem']}"
+        for row in rows
+        if row["status"] == "finished"
+    )
+    sweep.layout.notes.append(f"Training: {'; '.join(trainings)}.")
+    return tabulate(sweep, rows)[0].markdown()
+
+
+def report() -> None:
+    names = [name for name in catalog.names("table") if (TABLES / f"{name}.csv").exists()]
+    tables = {name: recorded(name) for name in names}
+    of_paper = {name: rows for name, (sweep, rows) in tables.items() if sweep.jobs[0].paper}
+    missing = [f"`{name}`" for name in catalog.names("table") if name not in tables]
+    sections = [f"Not run: {', '.join(missing)}.\n"] * bool(missing)
+    sections += [section(*tables[name]) for name in of_paper]
+    publish("paper.md", "tables", "\n".join(sections) + f"\n{hardware()}.")
+
+    cells = pd.DataFrame([row | {"table": name} for name in of_paper for row in of_paper[name]])
+    for claim in (claims.standing, claims.orders, claims.models, claims.kan, claims.tnn):
+        publish("paper.md", claim.__name__, claim(cells.dropna(subset="paper_rel_l2")))
+    if "spectrum" in tables:
+        publish("paper.md", "frequencies", claims.frequencies(tables["spectrum"][1]))
+    if "rates" in tables:
+        publish("paper.md", "rates", slopes(*tables["rates"]).markdown().strip())
+
+    runs = read(PROTOCOL, "run").set_index("run")
+    rows = [
+        [f"`{' '.join(keys)}`", *(f"{error:.2e}" for error in runs.loc[name])]
+        if name in runs.index
+        else [f"`{' '.join(keys)}`", "not run", "", ""]
+        for name, keys in RUNS.items()
+    ]
+    publish("paper.md", "protocol", markdown(["run", "error", "lowest seen", "the paper's"], rows))
+
+
+if __name__ == "__main__":
+    keys = [word for word in sys.argv[1:] if "=" in word]
+    every = [*catalog.names("table"), *RUNS]
+    names = [word for word in sys.argv[1:] if "=" not in word and word != "none"]
+    if unknown := set(names) - set(every):
+        sys.exit(f"unknown: {', '.join(unknown)}; choose among {', '.join(every)}, or none")
+    if any(not key.startswith(("jobs=", "hydra")) for key in keys):
+        sys.exit("the published tables take no keys but jobs and a launcher")
+    for name in names or ([] if "none" in sys.argv else every):
+        if name in RUNS and name not in set(read(PROTOCOL, "run").run):
+            measure_run(name)
+        elif name not in RUNS and not (TABLES / f"{name}.csv").exists():
+            measure_table(name, keys)
+    report()

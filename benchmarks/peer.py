@@ -123,11 +123,17 @@ def train(name: str, seconds: float) -> dict[str, Any]:
                 u, exact = model.predict(truth.x.float().numpy())[:, 0], truth.values.numpy()
                 curve.append((now, float(np.linalg.norm(u - exact) / np.linalg.norm(exact))))
 
-    model.compile("adam", lr=1e-3, loss_weights=weights, verbose=0)
-    model.train(iterations=10**7, display_every=10**7, callbacks=[Curve(seconds / 2)], verbose=0)
+    def adam(until: float) -> None:
+        model.compile("adam", lr=1e-3, loss_weights=weights, verbose=0)
+        model.train(iterations=10**7, display_every=10**7, callbacks=[Curve(until)], verbose=0)
+
+    adam(seconds / 2)
     dde.optimizers.config.LBFGS_options.update(iter_per_step=5, fun_per_step=25)
     model.compile("L-BFGS", loss_weights=weights, verbose=0)
     model.train(callbacks=[Curve(seconds)], verbose=0)
+    if (now := time.perf_counter() - start) < seconds:
+        print(f"L-BFGS stopped by itself at {now:.0f} s; Adam goes on", file=sys.stderr)
+        adam(seconds)
     params = net.num_trainable_parameters()
     return {"curve": curve, "params": params, "threads": torch.get_num_threads()}
 

@@ -131,6 +131,27 @@ def test_float32_follows_float64(path, activation):
     assert (model.float().jet(x, NEEDS[-1]) - expected).norm() < 1e-5 * expected.norm()
 
 
+@pytest.mark.parametrize("tuning", [(), ("-march=native",)])
+def test_products_of_every_width_with_and_without_wide_vectors(monkeypatch, tmp_path, tuning):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(kernels, "TUNINGS", (tuning,))
+    kernels._library.cache_clear()
+    try:
+        if not kernels.available(torch.zeros(1)):
+            pytest.skip("no C compiler")
+        x = pooled_points().x
+        for width in range(4, 104, 7):
+            model = build("pinn.Pinn", sizes=(1, 1, width, 1, width, 1))
+            expected = nested(model, x, NEEDS[-1])
+            wanted = torch.autograd.grad(expected.square().sum(), list(model.parameters()))
+            ((_, jet),) = model.float().tiles(Points(x), NEEDS[-1])
+            found = torch.autograd.grad(jet.square().sum(), list(model.parameters()))
+            for ours, theirs in zip((jet, *found), (expected, *wanted), strict=True):
+                assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+    finally:
+        kernels._library.cache_clear()
+
+
 def test_a_machine_without_a_compiler_takes_the_plain_path(monkeypatch, tmp_path):
     monkeypatch.setenv("CC", str(tmp_path / "no-compiler"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

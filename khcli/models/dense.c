@@ -17,41 +17,50 @@ typedef real vector __attribute__((vector_size(32), aligned(sizeof(real)), may_a
 enum { LANES = 32 / sizeof(real), DEPTH = 256 };
 #define UP(n, to) (((n) + (to) - 1) / (to) * (to))
 #define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < n; i++)
-
-/* A block of `rows` by `vectors` of c, held in registers. */
-static inline __attribute__((always_inline)) void
-block(int rows, int vectors, idx depth, const real *a, idx down, idx across, const real *b,
-      idx n, real *c, int add) {
-    vector sum[8][3];
-    UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] = add ? ((vector *)(c + r * n))[v] : (vector){0};
-    for (idx k = 0; k < depth; k++, a += across, b += n) {
-        vector row[3];
-        UNROLLED(v, vectors) {
-            vector loaded = ((const vector *)b)[v];
-#ifdef __AVX__
-            __asm__("" : "+x"(loaded)); /* or GCC loads it anew for each row, at half the speed */
+#ifdef __AVX__ /* or GCC loads it anew for each row, at half the speed */
+#define IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define IN_REGISTER(value)
 #endif
-            row[v] = loaded;
-        }
-        UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] += a[r * down] * row[v];
+
+/* In `multiply`: `rows` by `vectors` of c from (i, j) on, held in registers of this type. */
+#define BLOCK(type, rows, vectors)                                                                 \
+    do {                                                                                           \
+        type sum[rows][vectors], row[vectors];                                                     \
+        const real *left = a + i * down + k * across, *right = b + k * n + j;                      \
+        UNROLLED(r, rows) UNROLLED(v, vectors)                                                     \
+            sum[r][v] = add || k ? ((type *)(c + (i + r) * n + j))[v] : (type){0};                 \
+        for (idx q = 0; q < part; q++, left += across, right += n) {                               \
+            UNROLLED(v, vectors) {                                                                 \
+                type loaded = ((const type *)right)[v];                                            \
+                IN_REGISTER(loaded);                                                               \
+                row[v] = loaded;                                                                   \
+            }                                                                                      \
+            UNROLLED(r, rows) UNROLLED(v, vectors) sum[r][v] += left[r * down] * row[v];           \
+        }                                                                                          \
+        UNROLLED(r, rows) UNROLLED(v, vectors) ((type *)(c + (i + r) * n + j))[v] = sum[r][v];     \
+    } while (0)
+
+/* All rows of the next columns, while enough are left: `rows` at a time, and the last 4 alone. */
+#define COLUMNS(type, rows, vectors)                                                               \
+    for (idx step = vectors * sizeof(type) / sizeof(real), i; j + step <= n; j += step) {          \
+        for (i = 0; i + rows <= m; i += rows) BLOCK(type, rows, vectors);                          \
+        if (rows > 4 && i < m) BLOCK(type, 4, vectors);                                            \
     }
-    UNROLLED(r, rows) UNROLLED(v, vectors) ((vector *)(c + r * n))[v] = sum[r][v];
-}
 
 /* c [m, n] = (or +=) A b, for b [depth, n] and A_ik = a[i down + k across]. 4 divides m. */
 static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx across, const real *b,
                      real *c, int add) {
-#define BLOCK(rows, vectors)                                                                       \
-    for (idx i = 0; i < m; i += rows)                                                              \
-    block(rows, vectors, part, a + i * down + k * across, down, across, b + k * n + j, n,          \
-          c + i * n + j, add || k)
-    for (idx k = 0; k < depth; k += DEPTH)
-        for (idx j = 0, part = depth - k < DEPTH ? depth - k : DEPTH; j < n; j += 3 * LANES) {
-            if (n - j >= 3 * LANES) BLOCK(4, 3);
-            else if (n - j == 2 * LANES) BLOCK(4, 2);
-            else if (m % 8 == 0) BLOCK(8, 1);
-            else BLOCK(4, 1);
-        }
+    for (idx k = 0; k < depth; k += DEPTH) {
+        idx j = 0, part = depth - k < DEPTH ? depth - k : DEPTH;
+#ifdef __AVX512F__ /* twice the registers, of twice the width */
+        typedef real wide __attribute__((vector_size(64), aligned(sizeof(real)), may_alias));
+        COLUMNS(wide, 8, 3) COLUMNS(wide, 8, 2) COLUMNS(wide, 8, 1)
+#else
+        COLUMNS(vector, 4, 3) COLUMNS(vector, 4, 2)
+#endif
+        COLUMNS(vector, 8, 1)
+    }
 }
 
 /* The first column of c [m, 8] = a [m, n] b: a layer with one output. */

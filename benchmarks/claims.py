@@ -35,7 +35,7 @@ def orders(cells: pd.DataFrame) -> str:
         for errors in (part[name] for name in ERRORS):
             for low in (1, 5):
                 gain = errors[low] / errors[9]
-                row.append(f"{(gain > 1).sum()} ({gain.median():.2g}×)")
+                row.append(f"{(gain > 1).sum()} ({gain.median():.1f}×)")
         rows.append(row)
     header = [f"{who}p=9 beats p={low}" for who in ("", "the paper: ") for low in (1, 5)]
     return markdown(["", "series", *header], rows)

@@ -1,7 +1,7 @@
-"""`make bench-paper`: the paper's tables under recipe=fast, and three runs under its own protocol.
+"""`make bench-paper`: the paper's tables under recipe=fast, and a few of their cells at length.
 
 It takes some hours. Run it again to go on: a finished table is a file in results/tables/, and a
-finished run a row of results/protocol.csv. Arguments choose tables and runs by their names, and
+finished run a row of results/runs.csv. Arguments choose tables and runs by their names, and
 jobs=N goes to `khorder reproduce`. It rewrites the tables and figures of docs/paper.md.
 """
 
@@ -21,11 +21,12 @@ from khcli.reports.trends import slopes
 from khcli.run import read_config
 
 OUT = ROOT / "outputs" / "reproduce_fast"
-TABLES, PROTOCOL = RESULTS / "tables", RESULTS / "protocol.csv"
-RUNS = {
-    "protocol-helmholtz2d": ["problem=helmholtz2d", "model=khorder", "p=7"],
-    "protocol-pinn": ["problem=helmholtz2d", "model=pinn"],
-    "protocol-poisson2d": ["problem=poisson2d", "model=khorder", "p=9"],
+TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
+RUNS = {  # the paper's table that has the cell, and the keys
+    "protocol-helmholtz2d": ("helmholtz2d", "recipe=paper problem=helmholtz2d model=khorder p=7"),
+    "protocol-pinn": ("helmholtz2d", "recipe=paper problem=helmholtz2d model=pinn"),
+    "protocol-poisson2d": ("poisson2d", "recipe=paper problem=poisson2d model=khorder p=9"),
+    "longer-tnn": ("poisson_tensor", "problem=poisson10d_tensor model=tnn budget=150"),
 }
 KEPT = ["status", "params", "steps", "points", "boundary_points", "rel_l2", "rel_l2_min"]
 FIGURES = {
@@ -53,11 +54,11 @@ def measure_table(name: str, keys: list[str]) -> None:
 
 
 def measure_run(name: str) -> None:
-    folder = ROOT / "outputs" / name
-    result = train(folder, [*RUNS[name], "recipe=paper"])
+    folder, (table, keys) = ROOT / "outputs" / name, RUNS[name]
+    result = train(folder, keys.split())
     figures = {key: result[key] for key in ("rel_l2", "rel_l2_min")}
-    paper = paper_cell(result["problem"], read_config(folder))["paper_rel_l2"]
-    append(PROTOCOL, pd.DataFrame([{"run": name, **figures, "paper_rel_l2": paper}]))
+    paper = paper_cell(table, read_config(folder))["paper_rel_l2"]
+    append(LONG, pd.DataFrame([{"run": name, **figures, "paper_rel_l2": paper}]))
 
 
 def recorded(name: str) -> tuple[Sweep, list[Row]]:
@@ -95,20 +96,21 @@ def report() -> None:
 
     cells = pd.DataFrame([row | {"table": name} for name in of_paper for row in of_paper[name]])
     for claim in (claims.standing, claims.orders, claims.models, claims.kan, claims.tnn):
-        publish("paper.md", claim.__name__, claim(cells.dropna(subset="paper_rel_l2")))
+        if of_paper:
+            publish("paper.md", claim.__name__, claim(cells.dropna(subset="paper_rel_l2")))
     if "spectrum" in tables:
         publish("paper.md", "frequencies", claims.frequencies(tables["spectrum"][1]))
     if "rates" in tables:
         publish("paper.md", "rates", slopes(*tables["rates"]).markdown().strip())
 
-    runs = read(PROTOCOL, "run").set_index("run")
+    runs = read(LONG, "run").set_index("run")
     rows = [
-        [f"`{' '.join(keys)}`", *(f"{error:.2e}" for error in runs.loc[name])]
+        [f"`{keys}`", *(f"{error:.2e}" for error in runs.loc[name])]
         if name in runs.index
-        else [f"`{' '.join(keys)}`", "not run", "", ""]
-        for name, keys in RUNS.items()
+        else [f"`{keys}`", "not run", "", ""]
+        for name, (_, keys) in RUNS.items()
     ]
-    publish("paper.md", "protocol", markdown(["run", "error", "lowest seen", "the paper's"], rows))
+    publish("paper.md", "runs", markdown(["run", "error", "lowest seen", "the paper's"], rows))
 
 
 if __name__ == "__main__":
@@ -120,7 +122,7 @@ if __name__ == "__main__":
     if any(not key.startswith(("jobs=", "hydra")) for key in keys):
         sys.exit("the published tables take no keys but jobs and a launcher")
     for name in names or ([] if "none" in sys.argv else every):
-        if name in RUNS and name not in set(read(PROTOCOL, "run").run):
+        if name in RUNS and name not in set(read(LONG, "run").run):
             measure_run(name)
         elif name not in RUNS and not (TABLES / f"{name}.csv").exists():
             measure_table(name, keys)

@@ -3,4 +3,4 @@ grids:
   - problem=fit2d model=pinn hd=2 hw=5 gd=2 gw=10 spectrum=true
   - problem=fit2d model=horder,khorder p=1,3,5,7,9 hd=2 hw=5 gd=2 gw=10 spectrum=true
 recipes:
-  fast: [budget=7, points=1000]
+  fast: [budget=50, points=1000]

@@ -122,7 +122,9 @@ def report() -> None:
                 panel.semilogy(curve.seconds, curve.rel_l2, f"C{number}", label=label)
         panel.axhline(TARGETS[problem][0], color="gray", ls=":", label="the paper's best")
         panel.set(title=problem, xlabel="seconds", ylabel="relative $L_2$ error")
-        panel.legend(frameon=False, fontsize=8)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
     figure.savefig(ROOT / "docs" / "figures" / "error-against-time.png", dpi=130)
 
 

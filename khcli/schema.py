@@ -88,6 +88,7 @@ class Config:
     gw: int | str | None = None
     inner_outputs: int | str | None = None
     activation: str | None = None
+    tanh_gain: float = 1.0  # the factor on a tanh net's first weights
 
     # Training.
     then: Any = AUTO  # the stages after `optimizer`: a list of optimizers, or auto
@@ -110,6 +111,9 @@ class Config:
     overwrite: bool = False
     spectrum: bool = False
 
+
+LATER_KEYS = {"tanh_gain": 1.0}
+"""The keys that a stored config may lack, with the values that such a run had."""
 
 COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_points")
 """The keys that take a positive integer or auto, and that a problem's `settings` may give."""

@@ -32,3 +32,11 @@ def test_an_interrupted_run_resumes_to_the_same_answer(khorder, tmp_path):
     assert read_result(folder)["steps"] == read_result(STORED / "finished")["steps"]
     u = khcli.load(folder)(torch.tensor(EXPECTED[["x", "y"]].to_numpy()))
     assert u.tolist() == pytest.approx(EXPECTED.u.tolist(), rel=1e-3)  # rounding differs by CPU
+
+
+def test_a_key_that_a_stored_run_lacks_is_no_difference(khorder, tmp_path):
+    old, new = (shutil.copytree(STORED / "finished", tmp_path / name) for name in ("old", "new"))
+    text = (old / "config.yaml").read_text()
+    (new / "config.yaml").write_text(text.replace("seed: 0", "seed: 1\ntanh_gain: 1.0"))
+    assert khorder("report", old, new, "out=both").status == 0
+    assert "tanh_gain" not in pd.read_csv("both/results.csv")

@@ -130,6 +130,18 @@ def test_the_papers_loss_and_its_annealed_weight():
     torch.testing.assert_close(flat(objective.gradients), flat(inside) + beta * flat(boundary))
 
 
+@pytest.mark.parametrize(
+    ("keys", "gain"),
+    [([], 5 / 3), (["model=pinn"], 5 / 3), (["tanh_gain=1"], 1), (["problem=fit2d"], 1)],
+)
+def test_the_papers_first_weights_are_xaviers(keys, gain):
+    _, objective = objective_for("recipe=paper", *keys)
+    large = [w for w in objective.parameters if w.numel() > 2000]
+    assert large
+    for w in large:
+        assert w.std().item() == pytest.approx(gain * (2 / sum(w.shape)) ** 0.5, rel=0.06)
+
+
 def test_the_papers_schedule():
     plan, objective = objective_for("recipe=paper")
     stage, adam = plan.stages[0], build_stepper(plan, plan.stages[0], objective)

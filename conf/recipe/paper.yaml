@@ -5,6 +5,7 @@ defaults:
   - override /sampler: uniform
 
 recipe: paper
+tanh_gain: 1.6667  # Xavier's usual 5/3. The paper names none; with 1 most seeds fail
 then: []
 steps: 50000
 weights: annealing

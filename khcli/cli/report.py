@@ -19,6 +19,7 @@ from khcli.errors import InputError
 from khcli.folder import CONFIG, read_result
 from khcli.reports.manifest import SWEEP, Job, Sweep, holds_run, holds_sweep, read_sweeps
 from khcli.reports.summary import summarise
+from khcli.schema import LATER_KEYS
 
 SIZES = ("p", "hd", "hw", "gd", "gw")
 FIRST = ("problem", "recipe", "model", *SIZES, "optimizer", "sampler")
@@ -118,7 +119,7 @@ def _settings(run: Path, config: dict[str, Any]) -> dict[str, Any]:
     """A run's keys, dotted, with the sizes that it really had in place of null and auto."""
     result = read_result(run) or {}
     sizes = {key: result[key] for key in SIZES if key in result}
-    values = {**dict(_flatten(config)), **sizes}
+    values = {**LATER_KEYS, **dict(_flatten(config)), **sizes}
     return {key: value for key, value in values.items() if key not in (*MACHINE, "threads")}
 
 

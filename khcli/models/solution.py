@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from khcli.jets import Needs, Points
 from khcli.models import kernels
+from khcli.models.layers import Layer
 from khcli.models.network import Blueprint, Network
 from khcli.models.singular import SingularTerms
 
@@ -26,6 +27,9 @@ class Solution(nn.Module):
     def __init__(self, blueprint: Blueprint, offset: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
         self.network: Network = blueprint.kind(blueprint)
+        for layer in self.network.modules():
+            if isinstance(layer, Layer):
+                layer.weight.data *= blueprint.gain
         self.singular = SingularTerms(blueprint.wedges) if blueprint.wedges else None
         self.offset, self.scale = offset, scale
         ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))

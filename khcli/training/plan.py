@@ -12,7 +12,7 @@ from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
 from khcli.models.singular import Wedge
 from khcli.problems.problem import Problem
-from khcli.schema import AUTO, Sampler
+from khcli.schema import AUTO, LATER_KEYS, Sampler
 from khcli.training import cost, rules, structure
 from khcli.training.quadrature import separated
 from khcli.training.samplers import SOURCES, allot
@@ -161,6 +161,7 @@ class Planner:
             options=dict(model["options"]),
             start="smooth" if self._by_rule else "xavier",
             wedges=self._wedges,
+            gain=(LATER_KEYS | self.config)["tanh_gain"] if shape["activation"] == "tanh" else 1.0,
             **shape,
         )
 

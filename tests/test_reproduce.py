@@ -39,7 +39,8 @@ def test_each_tables_pipeline(khorder, name):
         assert "recipe=fast" in text and f"{float(found[0]['rel_l2']):.2e}" in text
         assert name in FIGURES or f"{float(found[0]['paper_rel_l2']):.2e}" in text
     assert (folder / FIGURES.get(name, "error_vs_params.png")).exists()
-    assert ("s/step" in answer.out) == (name in ("kan_fit", "kan_poisson", "poisson_tensor"))
+    timed = "kan_fit", "kan_poisson", "poisson2d", "poisson_tensor"
+    assert ("s/step" in answer.out) == (name in timed)
 
 
 def test_a_shared_cell_is_planned_once(khorder, tmp_path):

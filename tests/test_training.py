@@ -333,10 +333,11 @@ def test_following_the_residual_starves_no_edge(file):
     assert len(counts) == 4 and counts.min() >= 0.7 * 400 / 4 - 2
 
 
-def test_small_residuals_at_a_re_entrant_corner_still_draw_a_warning(file):
+def test_a_re_entrant_corner_without_singular_terms_draws_a_warning(file):
     holes = {"notch": {"from": [0.5, 0.5], "to": [1, 1]}}
     keys = "optimizer=gauss_newton", "steps=25", "gw=6", "points=300", "boundary_points=100"
-    (warning,) = trained(file({**SMOOTH, "holes": holes}), *keys)[1].warnings
+    notched = file({**SMOOTH, "holes": holes})
+    (warning,) = trained(notched, *keys, "sampler.corners=false")[1].warnings
     assert "re-entrant corner" in warning
 
 

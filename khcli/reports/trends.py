@@ -99,7 +99,7 @@ def _studies(sweep: Sweep, rows: list[Row]) -> Iterator[tuple[dict[str, Any], Po
         )
         points = sorted(cell for cell in cells if cell[1])
         logs = np.log([(at, median(errors)) for at, errors in points])
-        yield rate, points, np.polyfit(*logs.T, 1) if len(points) > 1 else None
+        yield rate, points, np.polyfit(logs[:, 0], logs[:, 1], 1) if len(points) > 1 else None
 
 
 def slopes(sweep: Sweep, rows: list[Row]) -> Table:

@@ -1,11 +1,11 @@
 # @package _global_
-# The paper's protocol to the letter: Adam, 50,000 steps, uniform points, annealed weights.
+# The paper's protocol: Adam, 50,000 steps, uniform points, annealed weights.
 defaults:
   - override /optimizer: adam
   - override /sampler: uniform
 
 recipe: paper
-tanh_gain: 1.6667  # Xavier's usual 5/3. The paper names none; with 1 most seeds fail
+tanh_gain: 1.6667  # Xavier's usual 5/3. The paper names none; with 1, helmholtz2d fails
 then: []
 steps: 50000
 weights: annealing

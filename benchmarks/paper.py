@@ -78,7 +78,7 @@ def section(sweep: Sweep, rows: list[Row]) -> str:
     sweep.layout.notes = [note for note in sweep.layout.notes if note != PAPER_NOTE]
     trainings = dict.fromkeys(
         f"{row['steps']:,.0f} steps of {row['points']:,.0f}"
-        + (f" + {row['boundary_points']:,.0f}" if not row["problem"].startswith("fit") else "")
+        + (f" + {row['boundary_points']:,.0f}" if row["boundary_points"] else "")
         + f" {'nodes for tnn' if row['model'] == 'tnn' else 'points'} on {row['problem']}"
         for row in rows
         if row["status"] == "finished"
@@ -96,10 +96,11 @@ def report() -> None:
     sections += [section(*tables[name]) for name in of_paper]
     publish("paper.md", "tables", "\n".join(sections) + f"\n{hardware()}.")
 
-    cells = pd.DataFrame([row | {"table": name} for name in of_paper for row in of_paper[name]])
-    for claim in (claims.standing, claims.orders, claims.models, claims.kan, claims.tnn):
-        if of_paper:
-            publish("paper.md", claim.__name__, claim(cells.dropna(subset="paper_rel_l2")))
+    if of_paper:
+        cells = pd.DataFrame([row | {"table": name} for name in of_paper for row in of_paper[name]])
+        computed = cells.dropna(subset="paper_rel_l2")
+        for claim in (claims.standing, claims.orders, claims.models, claims.kan, claims.tnn):
+            publish("paper.md", claim.__name__, claim(computed))
     if "spectrum" in tables:
         publish("paper.md", "frequencies", claims.frequencies(tables["spectrum"][1]))
     if "rates" in tables:

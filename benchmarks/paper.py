@@ -23,12 +23,17 @@ from khcli.run import read_config
 OUT = ROOT / "outputs" / "reproduce_fast"
 TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
 HELMHOLTZ = "recipe=paper problem=helmholtz2d model=khorder p=7"
+CELL = "budget=20 points=1000 boundary_points=200"  # as in the tables of the plane equations
 RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-helmholtz2d": ("helmholtz2d", HELMHOLTZ),
     "protocol-no-gain": ("helmholtz2d", f"{HELMHOLTZ} tanh_gain=1"),
     "protocol-pinn": ("helmholtz2d", "recipe=paper problem=helmholtz2d model=pinn"),
     "protocol-poisson2d": ("poisson2d", "recipe=paper problem=poisson2d model=khorder p=9"),
     "longer-tnn": ("poisson_tensor", "problem=poisson10d_tensor model=tnn budget=250"),
+    "steep-khorder3": ("poisson2d", f"problem=poisson2d model=khorder p=3 {CELL}"),
+    "steep-khorder9": ("poisson2d", f"problem=poisson2d model=khorder p=9 {CELL}"),
+    "steep-horder9": ("poisson2d", f"problem=poisson2d model=horder p=9 {CELL} input_std=3.6"),
+    "steep-pinn": ("poisson2d", f"problem=poisson2d model=pinn {CELL} input_std=3.6"),
 }
 KEPT = ["status", "params", "steps", "points", "boundary_points", "rel_l2", "rel_l2_min"]
 FIGURES = {

@@ -33,7 +33,7 @@ class Soap(Optimizer):
     """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown`."""
 
     name: str = "soap"
-    lr: float | None = None  # by default 1e-2, or 3e-3 for the paper's nets on a plane equation
+    lr: float | None = None  # by default 1e-2 or 3e-3, by rule
     beta1: float = 0.95
     beta2: float = 0.95
     warmup: int = 50
@@ -89,6 +89,7 @@ class Config:
     inner_outputs: int | str | None = None
     activation: str | None = None
     tanh_gain: float = 1.0  # the factor on a tanh net's first weights
+    input_std: float | None = None  # of the input layer's first weights; 0 leaves them as they are
 
     # Training.
     then: Any = AUTO  # the stages after `optimizer`: a list of optimizers, or auto
@@ -112,7 +113,7 @@ class Config:
     spectrum: bool = False
 
 
-LATER_KEYS = {"tanh_gain": 1.0}
+LATER_KEYS = {"tanh_gain": 1.0, "input_std": 0.0}
 """The keys that a stored config may lack, with the values that such a run had."""
 
 COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_points")

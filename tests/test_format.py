@@ -37,6 +37,26 @@ def test_an_interrupted_run_resumes_to_the_same_answer(khorder, tmp_path):
 def test_a_key_that_a_stored_run_lacks_is_no_difference(khorder, tmp_path):
     old, new = (shutil.copytree(STORED / "finished", tmp_path / name) for name in ("old", "new"))
     text = (old / "config.yaml").read_text()
-    (new / "config.yaml").write_text(text.replace("seed: 0", "seed: 1\ntanh_gain: 1.0"))
+    (new / "config.yaml").write_text(
+        text.replace("seed: 0", "seed: 1\ntanh_gain: 1.0\ninput_std: 0.0")
+    )
     assert khorder("report", old, new, "out=both").status == 0
-    assert "tanh_gain" not in pd.read_csv("both/results.csv")
+    assert not {"tanh_gain", "input_std"} & set(pd.read_csv("both/results.csv"))
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "resume moved",
+        "reproduce tables=spectrum recipe=paper cells=2 steps=20 points=32 activation=tanh"
+        " out=moved",
+    ],
+)
+def test_a_reproduction_goes_on_as_it_began(khorder, tmp_path, command):
+    """Its second cell has not started. The errors are those of the release that began it."""
+    folder = shutil.copytree(STORED / "reproduction", tmp_path / "moved")
+    for _ in range(2):
+        answer = khorder(*command.split())
+        assert answer.status == 0, answer.err
+    errors = pd.read_csv(folder / "spectrum" / "results.csv").rel_l2
+    assert errors.tolist() == pytest.approx([0.99420976, 1.00509754], rel=1e-5)

@@ -154,3 +154,21 @@ def test_stages_stretch_to_the_steps(steps):
 def test_what_cannot_work_is_refused_before_training(keys, cause):
     with pytest.raises(InputError, match=cause):
         plan_for(*keys)
+
+
+@pytest.mark.parametrize(
+    ("keys", "steep"),
+    [
+        ("problem=helmholtz2d", True),
+        ("problem=poisson10d_triple", True),
+        ("problem=poisson10d_low", False),
+        ("problem=poisson_lshape", False),  # its degree is the corner's
+        ("problem=fit2d", False),  # relu has no steepness
+        ("model=horder", False),
+        ("recipe=paper", False),
+        ("recipe=precise", False),
+    ],
+)
+def test_only_a_given_khorder_on_waves_starts_steep(keys, steep):
+    std = plan_for(keys).blueprint.input_std
+    assert 1 < std <= 4 if steep else std == 0

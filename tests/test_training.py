@@ -142,6 +142,16 @@ def test_the_papers_first_weights_are_xaviers(keys, gain):
         assert w.std().item() == pytest.approx(gain * (2 / sum(w.shape)) ** 0.5, rel=0.06)
 
 
+@pytest.mark.parametrize("model", ["khorder", "horder", "pinn"])
+def test_input_std_scales_the_input_layer_alone(model):
+    plain, steep = (
+        objective_for(f"model={model}", f"input_std={std}")[1].parameters for std in (0, 3)
+    )
+    assert steep[0].square().mean().item() == pytest.approx(9)
+    torch.testing.assert_close(steep[0] / steep[0].norm(), plain[0] / plain[0].norm())
+    torch.testing.assert_close(steep[1:], plain[1:])
+
+
 def test_the_papers_schedule():
     plan, objective = objective_for("recipe=paper")
     stage, adam = plan.stages[0], build_stepper(plan, plan.stages[0], objective)

@@ -6,6 +6,7 @@ defaults:
 
 recipe: paper
 tanh_gain: 1.6667  # Xavier's usual 5/3. The paper names none; with 1, helmholtz2d fails
+input_std: 0
 then: []
 steps: 50000
 weights: annealing

@@ -3,4 +3,4 @@ grids:
   - problem=helmholtz10d_chain model=pinn
   - problem=helmholtz10d_chain model=horder,khorder p=1,3,5,7,9
 recipes:
-  fast: [budget=40]
+  fast: [budget=80]

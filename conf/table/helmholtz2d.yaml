@@ -3,4 +3,4 @@ grids:
   - problem=helmholtz2d model=pinn
   - problem=helmholtz2d model=horder,khorder p=1,3,5,7,9
 recipes:
-  fast: [budget=20, points=1000, boundary_points=200]
+  fast: [budget=20, points=1000, boundary_points=200, input_std=0]  # all models start alike

@@ -7,4 +7,4 @@ grids:
   - problem=poisson10d_chain model=pinn
   - problem=poisson10d_chain model=horder,khorder p=1,3,5,7,9
 recipes:
-  fast: [budget=40]
+  fast: [budget=60]

@@ -5,4 +5,4 @@ grids:
   - problem=poisson10d_coupled model=pinn
   - problem=poisson10d_coupled model=khorder p=1,3,5,7,9
 recipes:
-  fast: [budget=40]
+  fast: [budget=150]

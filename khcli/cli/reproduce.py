@@ -36,8 +36,9 @@ from khcli.reports.manifest import (
     holds_run,
     read_sweeps,
 )
+from khcli.schema import LATER_KEYS
 
-ADVICE = "choose another out, or replace it with overwrite=true"
+ADVICE = "finish it with `khorder resume`, choose another out, or replace it with overwrite=true"
 PAPER_NOTE = "The paper's figures are those that Zhang et al. print; the others are measured."
 
 
@@ -122,11 +123,14 @@ def share(sweeps: list[Sweep], earlier: list[Sweep], overwrite: bool) -> None:
     kept = [sweep for sweep in earlier if sweep.path not in replaced]
     made = {sweep.folder(job): job for sweep in earlier for job in sweep.jobs}
     homes = {_identity(job): sweep.folder(job) for sweep in kept for job in sweep.jobs}
-    titles = {sweep.path: sweep.title for sweep in kept}
+    begun = {sweep.path: sweep for sweep in kept}
     for sweep in sweeps:
-        if titles.get(sweep.path, sweep.title) != sweep.title:
-            raise InputError(f"{sweep.path} holds '{titles[sweep.path]}'; {ADVICE}")
+        first = begun.get(sweep.path, sweep)
+        if first.title != sweep.title:
+            raise InputError(f"{sweep.path} holds '{first.title}'; {ADVICE}")
+        newer = LATER_KEYS.keys() - first.jobs[0].config.keys()  # a table goes on as it began
         for job in sweep.jobs:
+            job.config = {key: value for key, value in job.config.items() if key not in newer}
             folder = sweep.folder(job)
             if folder in made and not overwrite and holds_run(folder):
                 before = made[folder].config

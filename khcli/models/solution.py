@@ -27,9 +27,11 @@ class Solution(nn.Module):
     def __init__(self, blueprint: Blueprint, offset: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
         self.network: Network = blueprint.kind(blueprint)
-        for layer in self.network.modules():
-            if isinstance(layer, Layer):
-                layer.weight.data *= blueprint.gain
+        weights = [m.weight.data for m in self.network.modules() if isinstance(m, Layer)]
+        for weight in weights:
+            weight *= blueprint.gain
+        if blueprint.input_std and self.network.layered:
+            weights[0] *= blueprint.input_std / weights[0].square().mean().sqrt()
         self.singular = SingularTerms(blueprint.wedges) if blueprint.wedges else None
         self.offset, self.scale = offset, scale
         ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))

@@ -153,6 +153,10 @@ class Planner:
         for key, value in model["options"].items():
             if type(value) is not int or value < 1:
                 raise InputError(f"model.options.{key} must be a positive integer, not {value}")
+        config, tanh = LATER_KEYS | self.config, shape["activation"] == "tanh"
+        if (input_std := config["input_std"]) is None:
+            steep = tanh and not self._by_rule and model["network"] == KHORDER["network"]
+            input_std = rules.input_std(self.survey) if steep else 0.0
         return Blueprint(
             model["network"],
             tuple(problem.domain.lower.tolist()),
@@ -161,7 +165,8 @@ class Planner:
             options=dict(model["options"]),
             start="smooth" if self._by_rule else "xavier",
             wedges=self._wedges,
-            gain=(LATER_KEYS | self.config)["tanh_gain"] if shape["activation"] == "tanh" else 1.0,
+            gain=config["tanh_gain"] if tanh else 1.0,
+            input_std=input_std,
             **shape,
         )
 
@@ -240,7 +245,7 @@ class Planner:
         given = {key: value for key, value in entry.items() if key != "steps"}
         options = asdict(schema.OPTIMIZERS[entry["name"]](**given))
         if options.get("lr", 0) is None:
-            options["lr"] = rules.rate(self.problem, self._by_rule)
+            options["lr"] = rules.rate(self.problem, self.survey, self._by_rule)
         return options
 
     def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:

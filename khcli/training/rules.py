@@ -57,6 +57,15 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
     return shape(8, m, 2, 32, "silu")
 
 
+def input_std(survey: Survey) -> float:
+    """The spread of the input layer's weights, in a tanh khorder of given size; 0 for Xavier's.
+
+    A low order reaches high frequencies only through steep units. From Xavier's weights, most of
+    the training goes into steepening them. A degree that comes from a corner means no waves.
+    """
+    return min(survey.degree / 16, 4.0) if survey.degree > 12 and not survey.singular else 0.0
+
+
 def points(problem: Problem, p: int, by_rule: bool) -> tuple[int, int]:
     """Interior and boundary points for a first-order step.
 
@@ -70,9 +79,10 @@ def points(problem: Problem, p: int, by_rule: bool) -> tuple[int, int]:
     return (2000, 400) if d <= 3 else (1000, 500) if by_rule else (400, 200)
 
 
-def rate(problem: Problem, by_rule: bool) -> float:
-    """SOAP's. The paper's deep nets for plane equations want a lower one."""
-    return 1e-2 if by_rule or problem.fitting or len(problem.variables) > 3 else 3e-3
+def rate(problem: Problem, survey: Survey, by_rule: bool) -> float:
+    """SOAP's. The paper's nets want a lower one on plane equations, and on oscillatory ones."""
+    gentle = len(problem.variables) > 3 and survey.degree <= 12
+    return 1e-2 if by_rule or problem.fitting or gentle else 3e-3
 
 
 def pool(problem: Problem, p: int) -> int:

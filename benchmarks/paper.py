@@ -23,7 +23,8 @@ from khcli.run import read_config
 OUT = ROOT / "outputs" / "reproduce_fast"
 TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
 HELMHOLTZ = "recipe=paper problem=helmholtz2d model=khorder p=7"
-CELL = "budget=20 points=1000 boundary_points=200"  # as in the tables of the plane equations
+CELL = "budget=20 points=1000 boundary_points=200"  # these two as in their tables
+CHAIN = "problem=helmholtz10d_chain budget=80"
 RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-helmholtz2d": ("helmholtz2d", HELMHOLTZ),
     "protocol-no-gain": ("helmholtz2d", f"{HELMHOLTZ} tanh_gain=1"),
@@ -34,6 +35,8 @@ RUNS = {  # the paper's table that has the cell, and the keys
     "steep-khorder9": ("poisson2d", f"problem=poisson2d model=khorder p=9 {CELL}"),
     "steep-horder9": ("poisson2d", f"problem=poisson2d model=horder p=9 {CELL} input_std=3.6"),
     "steep-pinn": ("poisson2d", f"problem=poisson2d model=pinn {CELL} input_std=3.6"),
+    "steep-pinn10d": ("helmholtz10d_chain", f"{CHAIN} model=pinn input_std=3.5"),
+    "plain-khorder10d": ("helmholtz10d_chain", f"{CHAIN} model=khorder p=7 input_std=0"),
 }
 KEPT = ["status", "params", "steps", "points", "boundary_points", "rel_l2", "rel_l2_min"]
 FIGURES = {

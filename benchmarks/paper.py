@@ -1,4 +1,4 @@
-"""`make bench-paper`: the paper's tables under recipe=fast, and a few of their cells at length.
+"""`make bench-paper`: the paper's tables under recipe=fast, and a few cells under other keys.
 
 It takes some hours. Run it again to go on: a finished table is a file in results/tables/, and a
 finished run a row of results/runs.csv. Arguments choose tables and runs by their names, and
@@ -115,13 +115,15 @@ def report() -> None:
         publish("paper.md", "rates", slopes(*tables["rates"]).markdown().strip())
 
     runs = read(LONG, "run").set_index("run")
-    rows = [
-        [f"`{keys}`", *(f"{error:.2e}" for error in runs.loc[name])]
-        if name in runs.index
-        else [f"`{keys}`", "not run", "", ""]
-        for name, (_, keys) in RUNS.items()
-    ]
-    publish("paper.md", "runs", markdown(["run", "error", "lowest seen", "the paper's"], rows))
+    for mark, protocol in ("protocol", True), ("runs", False):
+        rows = [
+            [f"`{keys}`", *(f"{error:.2e}" for error in runs.loc[name])]
+            if name in runs.index
+            else [f"`{keys}`", "not run", "", ""]
+            for name, (_, keys) in RUNS.items()
+            if ("recipe=paper" in keys) == protocol
+        ]
+        publish("paper.md", mark, markdown(["run", "error", "lowest seen", "the paper's"], rows))
 
 
 if __name__ == "__main__":

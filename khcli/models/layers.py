@@ -36,11 +36,15 @@ class Layer(nn.Linear):
         return torch.cat([z[:1] + self.bias, z[1:]]) if len(z) > 1 else z + self.bias
 
 
+def layers_of(model: nn.Module) -> list[Layer]:
+    return [module for module in model.modules() if isinstance(module, Layer)]
+
+
 @contextmanager
 def taped(model: nn.Module) -> Iterator[list[tuple[Layer, Tensor, Tensor]]]:
     """Records each layer's input and output jets."""
     tape: list[tuple[Layer, Tensor, Tensor]] = []
-    layers = [module for module in model.modules() if isinstance(module, Layer)]
+    layers = layers_of(model)
     for layer in layers:
         layer.tape = tape
     try:

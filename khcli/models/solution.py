@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from khcli.jets import Needs, Points
 from khcli.models import kernels
-from khcli.models.layers import Layer
+from khcli.models.layers import layers_of
 from khcli.models.network import Blueprint, Network
 from khcli.models.singular import SingularTerms
 
@@ -27,7 +27,7 @@ class Solution(nn.Module):
     def __init__(self, blueprint: Blueprint, offset: float = 0.0, scale: float = 1.0) -> None:
         super().__init__()
         self.network: Network = blueprint.kind(blueprint)
-        weights = [m.weight.data for m in self.network.modules() if isinstance(m, Layer)]
+        weights = [layer.weight.data for layer in layers_of(self.network)]
         for weight in weights:
             weight *= blueprint.gain
         if blueprint.input_std and self.network.layered:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from khcli import schema
-from khcli.models.layers import Layer
+from khcli.models.layers import layers_of
 from khcli.training import annealing
 from khcli.training.objective import Batch, Objective
 
@@ -90,7 +90,7 @@ class Soap(_FirstOrder):
         from pytorch_optimizer import SOAP  # a second to import
 
         self.objective, self.options, self.anneal = objective, options, anneal
-        self.layers = [m for m in objective.solution.modules() if isinstance(m, Layer)]
+        self.layers = layers_of(objective.solution)
         self.matrices = [torch.column_stack([m.weight, m.bias]).detach() for m in self.layers]
         joined = {parameter for layer in self.layers for parameter in layer.parameters()}
         self.optimizer = SOAP(

@@ -23,7 +23,7 @@ def order(problem: Problem, survey: Survey) -> int:
     elif survey.singular and not survey.waves:  # the outer net resolves a corner; high p hinders
         p = max(survey.degree / 4, 6)
     else:
-        p = 1.1 * survey.degree + (10 if d <= 3 or survey.degree > 12 else 5)
+        p = 1.1 * survey.degree + (10 if d <= 3 or survey.oscillatory else 5)
     if rows := measured_rows(problem):  # no more than they can pin down
         p = min(p, rows ** (1 / d) / 2 + 1, rows / 12 + 1)
     return min(math.ceil(p), HIGHEST_ORDER)
@@ -49,7 +49,7 @@ def network(problem: Problem, survey: Survey, budget: float) -> dict[str, Any]:
     if d <= 3:
         m = min(max(survey.rank + 2, 2 * d + 1), 12)
         return shape(max(12, m + 4), m, 2, 12 * d, "tanh")
-    if survey.local and survey.degree > 12:
+    if survey.local and survey.oscillatory:
         # A product of up to three inner outputs takes about four sines, all in one layer.
         m = min(max(survey.rank, 2), 24)
         return shape(m + 4, m, 1, min(3.2 * d * m, WIDEST / growth), "sin")
@@ -63,7 +63,7 @@ def input_std(survey: Survey) -> float:
     A low order reaches high frequencies only through steep units. From Xavier's weights, most of
     the training goes into steepening them. A degree that comes from a corner means no waves.
     """
-    return min(survey.degree / 16, 4.0) if survey.degree > 12 and not survey.singular else 0.0
+    return min(survey.degree / 16, 4.0) if survey.oscillatory and not survey.singular else 0.0
 
 
 def points(problem: Problem, p: int, by_rule: bool) -> tuple[int, int]:
@@ -81,7 +81,7 @@ def points(problem: Problem, p: int, by_rule: bool) -> tuple[int, int]:
 
 def rate(problem: Problem, survey: Survey, by_rule: bool) -> float:
     """SOAP's. The paper's nets want a lower one on plane equations, and on oscillatory ones."""
-    gentle = len(problem.variables) > 3 and survey.degree <= 12
+    gentle = len(problem.variables) > 3 and not survey.oscillatory
     return 1e-2 if by_rule or problem.fitting or gentle else 3e-3
 
 

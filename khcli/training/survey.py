@@ -45,6 +45,10 @@ class Survey:
     driven: bool  # False if the constant `offset` already solves the problem
     wedges: list[Wedge] = field(default_factory=list)  # the singular terms of its corners, if known
 
+    @property
+    def oscillatory(self) -> bool:
+        return self.degree > 12
+
 
 def survey(problem: Problem) -> Survey:
     rng = generator(SURVEY)

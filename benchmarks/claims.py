@@ -6,7 +6,7 @@ import pandas as pd
 from common import markdown
 
 from khcli.reports.results import Row, label
-from khcli.training.evaluation import FREQUENCIES
+from khcli.solving.evaluation import FREQUENCIES
 
 ERRORS = ("rel_l2", "paper_rel_l2")
 LEARNT = 0.2  # the relative error at which a frequency counts as learnt

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from khcli.folder import CONFIG, read_result
+from khcli.runs.folder import CONFIG, read_result
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"

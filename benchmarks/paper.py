@@ -12,13 +12,13 @@ import pandas as pd
 from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, train
 from PIL import Image
 
-from khcli.cli import catalog
 from khcli.cli.reproduce import PAPER_NOTE, paper_cell, plan
-from khcli.reports.manifest import Sweep, read_sweeps
+from khcli.config import catalog
 from khcli.reports.pivot import tabulate
 from khcli.reports.results import Row, read_rows
 from khcli.reports.trends import slopes
-from khcli.run import read_config
+from khcli.runs.run import read_config
+from khcli.sweeps.manifest import Sweep, read_sweeps
 
 OUT = ROOT / "outputs" / "reproduce_fast"
 TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
@@ -67,7 +67,7 @@ def measure_run(name: str) -> None:
     folder, (table, keys) = ROOT / "outputs" / name, RUNS[name]
     result = train(folder, keys.split())
     figures = {key: result[key] for key in ("rel_l2", "rel_l2_min")}
-    paper = paper_cell(table, read_config(folder))["paper_rel_l2"]
+    paper = paper_cell(table, read_config(folder).stored())["paper_rel_l2"]
     append(LONG, pd.DataFrame([{"run": name, **figures, "paper_rel_l2": paper}]))
 
 

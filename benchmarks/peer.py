@@ -19,13 +19,13 @@ import torch
 from step import BLOCK
 from torch import Tensor
 
-from khcli.cli.config import compose
+from khcli.config.compose import compose
 from khcli.jets import Points
+from khcli.problems.domains.sources import generator, uniform
 from khcli.problems.problem import Problem
-from khcli.run import prepare
-from khcli.training.evaluation import known_values
+from khcli.solving.evaluation import known_values
+from khcli.solving.prepare import prepare
 from khcli.training.loop import build_solution
-from khcli.training.samplers import generator, uniform
 
 K = 5  # in Δu + K²u = f, on the unit box
 
@@ -35,7 +35,7 @@ def helmholtz(problem: Problem) -> Any:
 
     def residual(x: Tensor, u: Tensor) -> Tensor:
         laplacian = sum(dde.grad.hessian(u, x, i=i, j=i) for i in range(x.shape[1]))
-        return laplacian + K**2 * u - data(problem.terms[0], x.detach()).to(u.dtype)
+        return laplacian + K**2 * u - data(problem.equations[0], x.detach()).to(u.dtype)
 
     return residual
 

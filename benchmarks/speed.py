@@ -12,9 +12,10 @@ from pathlib import Path
 
 from common import hardware, in_new_process, markdown, publish
 
-from khcli.cli.config import compose
-from khcli.run import prepare
-from khcli.training import cost, evaluation
+from khcli.config.compose import compose
+from khcli.planning import cost
+from khcli.solving import evaluation
+from khcli.solving.prepare import prepare
 
 SECONDS = 4
 PAPER = ("recipe=paper", "p=7")

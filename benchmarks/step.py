@@ -10,11 +10,12 @@ from typing import Any
 
 import torch
 
-from khcli.cli.config import compose
+from khcli.config.compose import compose
+from khcli.planning import cost
 from khcli.problems.terms import Term
-from khcli.run import prepare
-from khcli.training import cost, machine
-from khcli.training.evaluation import known_values, relative_error
+from khcli.solving import machine
+from khcli.solving.evaluation import known_values, relative_error
+from khcli.solving.prepare import prepare
 from khcli.training.loop import build_objective, build_solution, build_stepper
 from khcli.training.team import Team
 
@@ -23,7 +24,7 @@ BLOCK = 10  # steps: annealing, and SOAP's eigenbases, come once in ten
 
 def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
     config = compose(overrides)
-    machine.tune(config["threads"])
+    machine.tune(config.threads)
     problem, plan, _ = prepare(config)
     stage = plan.stages[0]
     objective = build_objective(plan, stage, problem, build_solution(plan), plan.beta, Team())

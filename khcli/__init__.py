@@ -18,15 +18,17 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
     Keys are those of the command line: `train("optimizer.lr=1e-3", problem="fit2d", p=7)`.
     `problem` may also be a dict in the format of a problem file. Bad input raises `InputError`.
     """
-    from khcli.cli.config import build, output_folder
-    from khcli.cli.overrides import Setting, parse
+    from khcli.config.compose import build
+    from khcli.config.overrides import Setting, parse
 
     config = build([*parse(overrides), *(Setting(key, value) for key, value in keys.items())])
 
-    from khcli.run import run
+    from khcli.reports.run import write_run_report
+    from khcli.runs.folder import output_folder
+    from khcli.runs.run import run
 
-    folder = output_folder(config["out"], config["problem"]["name"])
-    result = run(config, folder)
+    folder = output_folder(config.out, config.problem["name"])
+    result = run(config, folder, write_run_report)
     if result["status"] == "interrupted":
         # A script that trains in a loop must stop at Ctrl-C, not go on to its next run.
         raise KeyboardInterrupt(f"continue with: khorder resume {folder}")
@@ -35,6 +37,6 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
 
 def load(folder: str | Path) -> torch.nn.Module:
     """The solution in a run folder: a module from points [N, d] to u [N], in the user's units."""
-    from khcli import run
+    from khcli.runs import run
 
     return run.load(Path(folder))

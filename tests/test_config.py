@@ -7,29 +7,29 @@ import yaml
 from runs import PLATE
 
 import khcli
-from khcli.cli import catalog
-from khcli.cli.config import build, compose
-from khcli.cli.overrides import expand
+from khcli.config import catalog
+from khcli.config.compose import build, compose
+from khcli.config.overrides import expand
 
 
 def test_every_option_of_every_group_composes():
     for group in catalog.GROUPS:
         for name in catalog.names(group):
-            chosen = compose([f"{group}={name}"])[group]
+            chosen = compose([f"{group}={name}"]).stored()[group]
             assert (chosen if group == "recipe" else chosen["name"]) == name
 
 
 def test_the_command_line_beats_the_recipe_in_any_order():
     for words in itertools.permutations(["recipe=paper", "optimizer=lbfgs", "steps=1e3"]):
         config = compose([*words, "optimizer.history=7"])
-        assert (config["steps"], config["weights"]) == (1000, "annealing")
-        assert (config["optimizer"]["name"], config["optimizer"]["history"]) == ("lbfgs", 7)
-    assert compose(["recipe=paper"])["optimizer"]["name"] == "adam"
+        assert (config.steps, config.weights) == (1000, "annealing")
+        assert (config.optimizer.name, config.optimizer.history) == ("lbfgs", 7)
+    assert compose(["recipe=paper"]).optimizer.name == "adam"
 
 
 def test_stages_take_their_optimizers_types():
-    assert compose(["then=lbfgs"])["then"] == ["lbfgs"]
-    stages = compose(["then=[{name:adam,lr:1,steps:4},lbfgs]"])["then"]
+    assert compose(["then=lbfgs"]).then == ["lbfgs"]
+    stages = compose(["then=[{name:adam,lr:1,steps:4},lbfgs]"]).then
     assert stages == [{"name": "adam", "lr": 1.0, "steps": 4}, "lbfgs"]
     assert type(stages[0]["lr"]) is float
 
@@ -38,7 +38,7 @@ def test_stages_take_their_optimizers_types():
 def test_a_width_can_follow_another(word):
     keys, jobs = expand([word, "hw=5,45", "p=range(1,4,2)"])
     assert keys == ["hw", "p"]
-    sizes = [(config["hw"], config["gw"], config["p"]) for config in map(build, jobs)]
+    sizes = [(config.hw, config.gw, config.p) for config in map(build, jobs)]
     assert sizes == [(5, 10, 1), (5, 10, 3), (45, 90, 1), (45, 90, 3)]
 
 
@@ -47,22 +47,22 @@ def test_any_file_name_works(tmp_path, name):
     path = tmp_path / f"{name}.yaml"
     path.write_text(PLATE)
     config = compose([f"problem={path}", "problem.define.k=3", f"out={tmp_path / name}"])
-    assert (config["problem"]["name"], config["problem"]["define"]["k"]) == (name, 3)
-    assert config["out"] == str(tmp_path / name)
+    assert (config.problem["name"], config.problem["define"]["k"]) == (name, 3)
+    assert config.out == str(tmp_path / name)
 
 
 def test_a_problem_is_never_interpolated(tmp_path):
     path = tmp_path / "plate.yaml"
     path.write_text(PLATE + "exact: ${oc.env:HOME}\n")
-    problem = compose([f"problem={path}", "problem.define.k=${oc.env:HOME}"])["problem"]
+    problem = compose([f"problem={path}", "problem.define.k=${oc.env:HOME}"]).problem
     assert problem["exact"] == problem["define"]["k"] == "${oc.env:HOME}"
 
 
 def test_a_packaged_problem_can_be_changed_for_one_config_only():
     words = ["problem=fit10d", "problem.d=20", "+problem.define.c=atan2(1, 2)"]
-    problem = compose(words)["problem"]
+    problem = compose(words).problem
     assert (problem["d"], problem["define"]["c"]) == (20, "atan2(1, 2)")
-    assert compose(words[:1])["problem"]["d"] == 10
+    assert compose(words[:1]).problem["d"] == 10
 
 
 MISTAKES = {
@@ -146,7 +146,7 @@ def test_help_version_and_list(khorder):
 def test_cfg_job_prints_the_config(khorder, tmp_path):
     (tmp_path / "plate.yaml").write_text(PLATE)
     printed = khorder("train", "p=3", "--cfg", "job", "problem=plate.yaml").out
-    assert yaml.safe_load(printed) == compose(["p=3", "problem=plate.yaml"])
+    assert yaml.safe_load(printed) == compose(["p=3", "problem=plate.yaml"]).stored()
     assert khorder("train", "--cfg", "job", "--package", "model.name").out == "khorder\n"
 
 

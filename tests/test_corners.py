@@ -7,14 +7,15 @@ import torch
 import yaml
 
 import khcli
-from khcli.cli.config import compose
-from khcli.export import write_program
+from khcli.config.compose import compose
 from khcli.jets import Needs
+from khcli.planning.survey import survey
+from khcli.problems.domains.sources import generator, uniform
 from khcli.problems.problem import build_problem
-from khcli.run import prepare, run
+from khcli.runs.export import write_program
+from khcli.runs.run import run
+from khcli.solving.prepare import prepare
 from khcli.training.loop import build_solution
-from khcli.training.samplers import generator, uniform
-from khcli.training.survey import survey
 
 PLATE = {
     "name": "plate",
@@ -39,7 +40,7 @@ def singular_part(tmp_path, spec):
     solution = build_solution(plan).requires_grad_(False)
     solution.network.outer.stack[-1].weight.zero_()
     solution.singular.layer.weight.normal_(generator=torch.Generator().manual_seed(0))
-    return problem, solution, problem.terms[0].sample(200, uniform(generator(0))).x
+    return problem, solution, problem.equations[0].sample(200, uniform(generator(0))).x
 
 
 @pytest.mark.parametrize(
@@ -106,11 +107,14 @@ def test_a_cube_root_singularity_is_solved_saved_and_exported(tmp_path):
         "exact": "(x^2 + y^2)^(1/6)*sin(theta/3) + x*y",
     }
     keys = "p=4 hw=4 gw=6 points=300 boundary_points=300 optimizer=gauss_newton steps=40"
-    result = run(planned(tmp_path, spec, *keys.split()), tmp_path / "run")
+    result = run(planned(tmp_path, spec, *keys.split()), tmp_path / "run", report=lambda _: None)
     assert result["rel_l2"] < 1e-3
     assert not result["warnings"]
 
-    model, x = khcli.load(tmp_path / "run"), torch.tensor([[0, 0], [-1e-3, 0], [0.5, 0.5]]).double()
+    model, x = (
+        khcli.load(tmp_path / "run"),
+        torch.tensor([[0, 0], [-1e-3, 0], [0.5, 0.5]]).double(),
+    )
     assert result["params"] == sum(parameter.numel() for parameter in model.parameters())
     assert model(x)[:2].tolist() == pytest.approx([0, 0.1 * math.sin(math.pi / 3)], abs=1e-2)
     with (tmp_path / "model.pt2").open("wb") as file:

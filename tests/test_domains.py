@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from matplotlib.path import Path
 
 from khcli.errors import InputError
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
-from khcli.problems.sampling import seeded
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=25)
 SQUARE = {"x": [0, 1], "y": [0, 1]}

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import khcli
-from khcli.folder import read_result
+from khcli.runs.folder import read_result
 
 STORED = Path(__file__).parent / "format1"
 EXPECTED = pd.read_csv(STORED / "expected.csv")

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems.calculus import Space
 from khcli.problems.describe import formula
-from khcli.problems.formulas import Scope
-from khcli.problems.program import Field
-from khcli.problems.sampling import seeded
+from khcli.problems.domains.sampling import seeded
+from khcli.problems.symbolic.calculus import Space
+from khcli.problems.symbolic.formulas import Scope
+from khcli.problems.symbolic.program import Field
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 XY = 0.1 + 0.8 * seeded()(40, 2)

@@ -8,8 +8,9 @@ from scipy.special import roots_jacobi
 
 from khcli.errors import InputError
 from khcli.jets import Needs, Points
-from khcli.models import kernels, solution
+from khcli.models import solution
 from khcli.models.basis import gll_nodes, lagrange
+from khcli.models.jet_ops import kernels
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from khcli.cli.config import compose
+from khcli.config.compose import compose
 from khcli.errors import InputError, Intractable
 from khcli.models.kan import Kan
+from khcli.planning.survey import survey
 from khcli.problems.problem import build_problem
-from khcli.run import prepare
-from khcli.training.evaluation import known_values
-from khcli.training.survey import survey
+from khcli.solving.evaluation import known_values
+from khcli.solving.prepare import prepare
 
 ROOT = Path(__file__).parents[1]
 BUILT_IN = sorted(path.stem for path in (ROOT / "conf" / "problem").glob("*.yaml"))
@@ -48,10 +48,10 @@ def test_every_parameter_count_of_the_paper():
     for row in rows:
         if row["problem"] not in blueprints:
             blueprints[row["problem"]] = plan_for(f"problem={row['problem']}").blueprint
-        model = compose([f"model={row['model']}"])["model"]
+        model = compose([f"model={row['model']}"]).model
         changes = {
-            "network": model["network"],
-            "options": model["options"],
+            "network": model.network,
+            "options": model.options,
             "p": int(row["p"] or 1),
         }
         blueprint = type(b := blueprints[row["problem"]])(**{**vars(b), **changes})

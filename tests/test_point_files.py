@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from khcli.errors import InputError
-from khcli.problems.pointfiles import read_chunks, read_values
+from khcli.problems.points.pointfiles import read_chunks, read_values
 
 TABLE = np.array([[0.5, -1.25, 300.0], [1e-3, 2.0, 0.125]])
 CLEAN = "x,y,u\n0.5,-1.25,300\n1e-3,2,0.125\n"

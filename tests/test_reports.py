@@ -7,10 +7,10 @@ import pytest
 from matplotlib.image import imread
 
 from khcli.errors import InputError
-from khcli.reports.manifest import Job, Layout, Sweep, read_sweeps
 from khcli.reports.run import write_run_report
 from khcli.reports.sweep import write_sweep_report
 from khcli.reports.tables import Table
+from khcli.sweeps.manifest import Job, Layout, Sweep, read_sweeps
 
 CONFIG = {"model": {"name": "khorder"}, "problem": {"name": "plate"}}
 

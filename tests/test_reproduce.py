@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 from runs import result, rows
 
-from khcli.cli import catalog
 from khcli.cli.reproduce import paper_rows, plan
+from khcli.config import catalog
 
 QUICK = ["steps=2", "points=16", "boundary_points=20"]
 FIGURES = {"spectrum": "spectrum.png", "rates": "rates.png"}

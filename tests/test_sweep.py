@@ -20,9 +20,9 @@ from runs import (
     writer,
 )
 
-from khcli.cli.launch import Launcher
 from khcli.cli.main import main
 from khcli.cli.worker import status
+from khcli.sweeps.launch import Launcher
 
 SEEDS = [*TINY, "steps=60", "seed=0,1,2"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="finds a job's process in /proc")

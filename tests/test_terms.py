@@ -8,11 +8,12 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+from khcli.config.problem_file import read_spec
 from khcli.jets import Needs, Points
 from khcli.problems.checks import check_problem
-from khcli.problems.files import read_spec
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
-from khcli.problems.sampling import seeded
+from khcli.runs.record import store_problem
 
 ROOT = Path(__file__).parents[1]
 BOX = {"x": [0, 1], "y": [1, 3], "t": [0, 2]}
@@ -183,7 +184,7 @@ def test_the_lshape_at_its_corner_and_on_both_edges():
     x = torch.tensor([[0.5, z] for z in zeros] + [[z, -0.5] for z in zeros], dtype=torch.float64)
     assert problem.exact(x).tolist() == pytest.approx([0] * 4 + [-0.5] * 4, abs=1e-14)
     corner = torch.tensor([[0, 0], [-1e-13, 1e-13]], dtype=torch.float64)
-    source, _ = problem.terms[0].bind(Points(corner))(torch.zeros(4, 2, dtype=torch.float64))
+    source, _ = problem.equations[0].bind(Points(corner))(torch.zeros(4, 2, dtype=torch.float64))
     assert source.abs().max() < 1e-9
 
 
@@ -211,7 +212,7 @@ def test_data_is_split_once_and_survives_the_loss_of_its_file(tmp_path):
     assert len(set(some.values.tolist()) & set(fitted.values.tolist())) == 70
     assert torch.equal(term.bind(some)(torch.ones(1, 70).double())[0], 1 - some.values)
 
-    stored = problem.store(tmp_path)
+    stored = store_problem(tmp_path, problem)
     (tmp_path / "m.csv").unlink()
     again = build_problem(stored, tmp_path)
     assert torch.equal(again.terms[0].sample(70, seeded()).x, some.x)

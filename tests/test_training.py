@@ -8,17 +8,18 @@ import pytest
 import torch
 import yaml
 
-from khcli.cli.config import compose
+from khcli.config.compose import compose
 from khcli.errors import InputError
 from khcli.models.basis import gll_nodes
-from khcli.problems.corners import find_corners
+from khcli.planning.plan import allot
+from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import build_problem
-from khcli.run import prepare
-from khcli.training import annealing, samplers
-from khcli.training.evaluation import assess
+from khcli.solving.evaluation import assess
+from khcli.solving.prepare import prepare
+from khcli.solving.solve import solve
+from khcli.training import annealing
 from khcli.training.jacobian import jacobian
-from khcli.training.loop import Progress, Trainer, build_objective, build_solution, build_stepper
-from khcli.training.observer import Observer
+from khcli.training.loop import build_objective, build_solution, build_stepper
 from khcli.training.team import Team
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -64,10 +65,8 @@ def objective_for(*keys):
 
 def trained(*keys):
     problem, plan, _ = prepare(compose(list(keys)))
-    solution = build_solution(plan)
-    trainer = Trainer(plan, problem, solution, Progress(plan.beta), Team(), Observer())
-    trainer.train(lambda: None, lambda: 0)
-    return trainer, assess(problem, solution, plan.survey)
+    solver = solve(problem, plan)
+    return solver, assess(problem, solver.solution, plan.survey)
 
 
 def flat(tensors):
@@ -258,7 +257,7 @@ def test_tnn_loss_equals_a_quadrature_of_its_residual():
     (loss,) = objective.gradient(objective.draw(0))
     nodes, weights = map(torch.tensor, np.polynomial.legendre.leggauss(12))
     x = (torch.cartesian_prod(nodes, nodes, nodes) + 1) / 2
-    term = objective.problem.terms[0]
+    term = objective.problem.equations[0]
     points = replace(objective.draw(0)[0].points, x=x)
     r, _ = term.bind(points)(objective.solution.jet(x, term.needs))
     expected = torch.cartesian_prod(weights, weights, weights).prod(1) / 8 @ r.square()
@@ -288,7 +287,7 @@ def test_a_small_part_still_gets_points():
     problem = build_problem(
         {**SMOOTH, "holes": holes, "conditions": {"pin": "u = 1", "rest": "u = 0"}}
     )
-    assert samplers.allot(problem.terms, 1000, 400) == [1000, 50, 400]
+    assert allot(problem.terms, 1000, 400) == [1000, 50, 400]
 
 
 def test_points_follow_the_residual(file):

@@ -8,8 +8,9 @@ The exit status is 2 if the problem has a mistake.
 
 from pathlib import Path
 
-from khcli.cli.config import compose, slug
 from khcli.cli.display import complain, say
+from khcli.config.compose import compose
+from khcli.runs.folder import slug
 
 
 def main(arguments: list[str]) -> int:
@@ -20,10 +21,10 @@ def main(arguments: list[str]) -> int:
     from khcli.problems.problem import build_problem
     from khcli.reports.domain import draw_domain
 
-    problem = build_problem(config["problem"])
+    problem = build_problem(config.problem)
     for label, text in describe(problem):
         say(f"{label:<9}  {text}")
-    picture = Path(config["out"] or "outputs").expanduser()
+    picture = Path(config.out or "outputs").expanduser()
     if picture.suffix.lower() != ".png":
         picture /= f"{slug(problem.name)}_domain.png"
     try:  # before the checks, since the picture helps to find a mistake

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from khcli.cli.display import Display, complain, say
-from khcli.cli.launch import Launcher, cancel
-from khcli.cli.validate import first_line
 from khcli.cli.worker import status
+from khcli.config.validate import first_line
 from khcli.errors import InputError
-from khcli.folder import RESULT, locked, read_result
 from khcli.reports.tables import duration
+from khcli.runs.folder import RESULT, locked, read_result
+from khcli.sweeps.launch import Launcher, cancel
 
 LAUNCHES = 3
 POLL_SECONDS = 0.5

@@ -33,8 +33,8 @@ def main(arguments: list[str]) -> int:
     axes = [name.strip() for name in options.pop("axes", "").strip("[]").split(",") if name]
     require_run(folder)
 
-    from khcli import export
-    from khcli.run import load, load_problem
+    from khcli.runs import export
+    from khcli.runs.run import load, load_problem
 
     solution, problem = load(folder), load_problem(folder)
     if suffix == ".pt2":

@@ -8,12 +8,7 @@ from typing import IO
 
 from khcli.cli.display import complain
 from khcli.errors import InputError
-from khcli.folder import CHECKPOINT, CONFIG, RESULT, read_result
-
-_RUN_FILES = (
-    *(RESULT, CONFIG, CHECKPOINT, "history.csv", "spectrum.csv", "solution.npz", "table.md"),
-    *("problem_data.npy", "problem_reference.npy", "results.csv"),
-)
+from khcli.runs.folder import CHECKPOINT, RUN_FILES, read_result
 
 
 def folder_and_options(arguments: list[str], usage: str) -> tuple[Path, dict[str, str]]:
@@ -52,7 +47,7 @@ def replacing(out: Path, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[
     if os.path.exists(out):
         if not out.is_file():
             raise InputError(f"out={out} is not a file; give the name of the file to write")
-        for path in (*inputs, *(folder / name for name in _RUN_FILES)):
+        for path in (*inputs, *(folder / name for name in (*RUN_FILES, "results.csv"))):
             if os.path.exists(path) and out.samefile(path):
                 raise InputError(f"out={out} would overwrite {path}; choose another name")
     target = Path(os.path.realpath(out))

@@ -11,11 +11,11 @@ from hydra._internal.utils import get_args_parser
 from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 
-from khcli.cli import catalog
-from khcli.cli.config import compose, initialize
 from khcli.cli.main import COMMANDS
-from khcli.cli.overrides import is_hydra
-from khcli.cli.validate import first_line
+from khcli.config import catalog
+from khcli.config.compose import compose, initialize
+from khcli.config.overrides import is_hydra
+from khcli.config.validate import first_line
 from khcli.errors import InputError, suggest
 
 
@@ -56,7 +56,7 @@ def main(arguments: list[str]) -> int:
 
 def _print_config(words: list[str], package: str | None) -> None:
     """Hydra's own --cfg would know nothing of a problem file, and would check no value."""
-    node: Any = compose(words)
+    node: Any = compose(words).stored()
     for key in package.split(".") if package else ():
         if not isinstance(node, dict) or key not in node:
             known = node if isinstance(node, dict) else ()

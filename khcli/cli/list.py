@@ -1,6 +1,6 @@
 """Lists the configs that ship with khorder, a line each."""
 
-from khcli.cli import catalog
+from khcli.config import catalog
 from khcli.errors import InputError, suggest
 
 

@@ -10,7 +10,7 @@ Points outside the domain give NaN.
 from khcli.cli.display import complain, say
 from khcli.cli.files import folder_and_options, replacing, require_run, required_path
 from khcli.errors import InputError, suggest
-from khcli.problems.text import require_file
+from khcli.text import require_file
 
 USAGE = "khorder predict DIR points=FILE out=FILE [derivatives=true]"
 KEYS = ("points", "out", "derivatives")
@@ -30,9 +30,9 @@ def main(arguments: list[str]) -> int:
     require_file(points)
     require_run(folder)
 
-    from khcli.export import write_table
-    from khcli.problems.pointfiles import read_chunks
-    from khcli.run import load, load_problem
+    from khcli.problems.points.pointfiles import read_chunks
+    from khcli.runs.export import write_table
+    from khcli.runs.run import load, load_problem
 
     solution, problem = load(folder), load_problem(folder)
     with replacing(out, folder, [points]) as file:

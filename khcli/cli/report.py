@@ -11,15 +11,14 @@ from typing import Any
 
 import yaml
 
-from khcli.cli.config import output_folder
 from khcli.cli.display import say, show
-from khcli.cli.overrides import parse
 from khcli.cli.sweep import MACHINE, scalar, title
+from khcli.config.overrides import parse
+from khcli.config.schema import LATER_KEYS
 from khcli.errors import InputError
-from khcli.folder import CONFIG, read_result
-from khcli.reports.manifest import SWEEP, Job, Sweep, holds_run, holds_sweep, read_sweeps
 from khcli.reports.summary import summarise
-from khcli.schema import LATER_KEYS
+from khcli.runs.folder import CONFIG, output_folder, read_result
+from khcli.sweeps.manifest import SWEEP, Job, Sweep, holds_run, holds_sweep, read_sweeps
 
 SIZES = ("p", "hd", "hw", "gd", "gw")
 FIRST = ("problem", "recipe", "model", *SIZES, "optimizer", "sampler")

@@ -19,14 +19,15 @@ from typing import Any
 
 import yaml
 
-from khcli.cli import catalog
-from khcli.cli.config import build, slug
-from khcli.cli.launch import Launcher, split_launcher
-from khcli.cli.overrides import choices, expand, parse
 from khcli.cli.sweep import MACHINE, check_jobs, finish, lay_out, make_jobs
+from khcli.config import catalog
+from khcli.config.compose import build
+from khcli.config.overrides import choices, expand, parse
+from khcli.config.schema import LATER_KEYS
 from khcli.errors import InputError
-from khcli.folder import locked, write_atomic
-from khcli.reports.manifest import (
+from khcli.runs.folder import locked, slug, write_atomic
+from khcli.sweeps.launch import Launcher, split_launcher
+from khcli.sweeps.manifest import (
     FORMAT,
     REPRODUCTION,
     SWEEP,
@@ -36,7 +37,6 @@ from khcli.reports.manifest import (
     holds_run,
     read_sweeps,
 )
-from khcli.schema import LATER_KEYS
 
 ADVICE = "finish it with `khorder resume`, choose another out, or replace it with overwrite=true"
 PAPER_NOTE = "The paper's figures are those that Zhang et al. print; the others are measured."
@@ -54,22 +54,22 @@ def main(arguments: list[str]) -> int:
     if type(own.get("estimate", False)) is not bool:
         raise InputError(f"estimate must be true or false, not {own['estimate']}")
     common = build(parse(given.pop(key) for key in ("recipe", "out", "overwrite") if key in given))
-    recipe, extra = common["recipe"], sorted(given.values())
+    recipe, extra = common.recipe, sorted(given.values())
     name = slug("_".join(["reproduce", recipe, *extra]).replace("=", ""))
-    root = Path(os.path.expanduser(common["out"] or f"outputs/{name}"))
+    root = Path(os.path.expanduser(common.out or f"outputs/{name}"))
     sweeps = [plan(name, root, recipe, extra, own.get("cells")) for name in names]
     launcher = Launcher(launcher_words)
     if holds_run(root) or (root / SWEEP).is_file():
         raise InputError(f"{root} holds a run or a sweep; choose another out")
-    share(sweeps, read_sweeps(root), common["overwrite"])
-    intractable = check_jobs(sweeps, launcher, anew=common["overwrite"])
+    share(sweeps, read_sweeps(root), common.overwrite)
+    intractable = check_jobs(sweeps, launcher, anew=common.overwrite)
     if own.get("estimate"):
         return 0
     with locked(root):
         write_atomic(root / REPRODUCTION, json.dumps({"format": FORMAT}))
         for sweep in sweeps:
             sweep.launcher = launcher_words
-        lay_out(sweeps, intractable, common["overwrite"])
+        lay_out(sweeps, intractable, common.overwrite)
         return finish(root, sweeps, launcher)
 
 

@@ -6,13 +6,13 @@ add jobs=N or hydra/launcher=NAME.
 
 from pathlib import Path
 
-from khcli.cli.display import Display, is_first_rank
-from khcli.cli.launch import Launcher, split_launcher
+from khcli.cli.display import Display
 from khcli.cli.sweep import finish
 from khcli.cli.train import conclude
 from khcli.errors import InputError
-from khcli.folder import locked
-from khcli.reports.manifest import holds_run, read_sweeps
+from khcli.runs.folder import locked
+from khcli.sweeps.launch import Launcher, split_launcher
+from khcli.sweeps.manifest import holds_run, read_sweeps
 
 
 def main(arguments: list[str]) -> int:
@@ -30,10 +30,8 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"{launcher[0]} is for sweeps, and {folder} holds one run")
 
     from khcli.reports.run import write_run_report
-    from khcli.run import resume
+    from khcli.runs.run import resume
 
     with Display() as display:
-        result = resume(folder, display)
-    if is_first_rank() and result["status"] == "finished" and not (folder / "table.md").exists():
-        write_run_report(folder)  # it was killed while it drew
+        result = resume(folder, write_run_report, display)
     return conclude(result, folder)

@@ -7,17 +7,18 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from khcli.cli.config import build, output_folder, slug
 from khcli.cli.display import complain, resume_hint, say, show
 from khcli.cli.execute import SETTLED, execute
-from khcli.cli.launch import Launcher, split_launcher
-from khcli.cli.overrides import Setting, expand
 from khcli.cli.worker import mark, status
+from khcli.config.compose import build
+from khcli.config.overrides import Setting, expand
+from khcli.config.schema import Config
 from khcli.errors import InputError, Intractable
-from khcli.folder import locked
-from khcli.reports.manifest import REPRODUCTION, Job, Sweep, holds_run, read_sweeps
 from khcli.reports.results import label
 from khcli.reports.tables import duration
+from khcli.runs.folder import locked, output_folder, slug
+from khcli.sweeps.launch import Launcher, split_launcher
+from khcli.sweeps.manifest import REPRODUCTION, Job, Sweep, holds_run, read_sweeps
 
 QUICK_CHECKS = 20  # more take long enough to need a word
 MACHINE = ("out", "overwrite", "jobs")  # keys that say how to run a sweep, not what to train
@@ -28,14 +29,14 @@ def main(arguments: list[str]) -> int:
     keys, combinations = expand(words)
     jobs = make_jobs(keys, combinations)
     launcher = Launcher(launcher_words)
-    config = jobs[0].config
-    folder = output_folder(config["out"], "sweep")
+    config = Config.from_stored(jobs[0].config)
+    folder = output_folder(config.out, "sweep")
     sweep = Sweep(folder, title(keys, jobs), keys, jobs, launcher_words)
-    _refuse_used(sweep, config["overwrite"])
+    _refuse_used(sweep, config.overwrite)
     intractable = check_jobs([sweep], launcher, anew=True)
     with locked(folder):
-        _refuse_used(sweep, config["overwrite"])  # another sweep may have come during the checks
-        lay_out([sweep], intractable, config["overwrite"])
+        _refuse_used(sweep, config.overwrite)  # another sweep may have come during the checks
+        lay_out([sweep], intractable, config.overwrite)
         return finish(folder, [sweep], launcher)
 
 
@@ -46,7 +47,7 @@ def make_jobs(keys: list[str], combinations: Iterable[list[Setting]]) -> list[Jo
     jobs = []
     for settings in combinations:
         values = {key: scalar(value) for key, value, _ in settings if key in keys}
-        jobs.append(Job("", values, build(settings)))
+        jobs.append(Job("", values, build(settings).stored()))
     # A file goes by its problem's name, unless two files have the same.
     names = {
         job.values["problem"]: job.config["problem"]["name"] for job in jobs if "problem" in keys
@@ -84,7 +85,7 @@ def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path
 
     Returns the jobs that are too large to build. Those that have ended are skipped, unless `anew`.
     """
-    from khcli.run import estimate_seconds
+    from khcli.solving.prepare import estimate_seconds
 
     verdicts: dict[str, float | Intractable] = {}
     seconds, intractable = [], {}
@@ -97,7 +98,7 @@ def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path
         same = json.dumps({**job.config, "seed": 0})
         if same not in verdicts:
             try:
-                verdicts[same] = estimate_seconds(job.config)
+                verdicts[same] = estimate_seconds(Config.from_stored(job.config))
             except Intractable as error:
                 verdicts[same] = error
             except InputError as error:

@@ -4,27 +4,29 @@ import os
 from pathlib import Path
 from typing import Any
 
-from khcli.cli.config import compose, output_folder
 from khcli.cli.display import Display, complain, is_distributed, resume_hint, say, show
+from khcli.config.compose import compose
 from khcli.errors import InputError
-from khcli.reports.manifest import holds_sweep
 from khcli.reports.summary import summarise
+from khcli.runs.folder import output_folder
+from khcli.sweeps.manifest import holds_sweep
 
 
 def main(arguments: list[str]) -> int:
     config = compose(arguments)
-    if config["jobs"] != 1:
+    if config.jobs != 1:
         raise InputError("jobs is for sweeps; one run takes threads=N, or torchrun")
-    folder = output_folder(config["out"], config["problem"]["name"])
+    folder = output_folder(config.out, config.problem["name"])
     if holds_sweep(folder):
         raise InputError(f"{folder} holds a sweep; choose another out")
-    if config["out"] is None and is_distributed():
+    if config.out is None and is_distributed():
         folder = _first_ranks(folder)
 
-    from khcli.run import run
+    from khcli.reports.run import write_run_report
+    from khcli.runs.run import run
 
     with Display() as display:
-        result = run(config, folder, display)
+        result = run(config, folder, write_run_report, display)
     return conclude(result, folder)
 
 

@@ -18,8 +18,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, ClassVar
 
+from khcli.config.schema import Config
 from khcli.errors import InputError, Intractable
-from khcli.folder import CONFIG, FORMAT, RESULT, locked, read_result, write_atomic
+from khcli.runs.folder import CONFIG, RESULT, locked, read_result, write_atomic
+from khcli.runs.migrations import FORMAT
 from khcli.training.observer import Observer
 
 POLL_SECONDS = 0.1
@@ -140,16 +142,22 @@ def _serve() -> None:
     # The input ends when the launcher dies, and no orphan may go on holding a folder.
     jobs = _read_lines(sys.stdin.buffer, lambda _: os._exit(0))
 
-    from khcli.run import resume, run
+    from khcli.reports.run import write_run_report
+    from khcli.runs.run import resume, run
 
     while True:
         name, config = jobs.get()
         folder, result = Path(name), dict[str, Any]()
         try:
             if (folder / CONFIG).exists():
-                result = resume(folder, relay)
+                result = resume(folder, write_run_report, relay)
             else:
-                result = run({**config, "overwrite": True}, folder, relay)
+                result = run(
+                    Config.from_stored({**config, "overwrite": True}),
+                    folder,
+                    write_run_report,
+                    relay,
+                )
             if result["status"] == "failed":
                 _fail(folder, config, result["message"])
         except Exception as error:

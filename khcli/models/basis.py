@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from khcli.models import kernels
+from khcli.models.jet_ops import kernels
 
 
 def gll_nodes(p: int) -> np.ndarray:

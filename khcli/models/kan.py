@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
+from khcli.models.jet_ops.operations import ACTIVATIONS, Derivatives, chain, gather, mixing
 from khcli.models.network import Blueprint, Network
-from khcli.models.operations import ACTIVATIONS, Derivatives, chain, gather, mixing
 
 # Row k holds the coefficients of t^k in the four uniform cubic B-splines that live on a cell.
 CUBIC = [[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from khcli.jets import Needs
 from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials
+from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
-from khcli.models.operations import UNIVARIATE, gather, mixing
 
 LINEAR_GAIN = 1e4
 

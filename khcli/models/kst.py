@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.basis import lagrange
+from khcli.models.jet_ops.operations import UNIVARIATE, activate, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
-from khcli.models.operations import UNIVARIATE, activate, mixing
 
 
 class Spline(nn.Module):

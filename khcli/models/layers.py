@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
-from khcli.models import kernels
-from khcli.models.operations import ACTIVATIONS, activate, rule
+from khcli.models.jet_ops import kernels
+from khcli.models.jet_ops.operations import ACTIVATIONS, activate, rule
 
 FUSED_INPUTS, FUSED_WIDTH = 32, 512  # above these, BLAS is the faster
 TILE_ROWS = 96  # points times channels that the kernel takes through the net at once

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs, Points
-from khcli.models import kernels
+from khcli.models.jet_ops import kernels
 from khcli.models.layers import layers_of
 from khcli.models.network import Blueprint, Network
 from khcli.models.singular import SingularTerms

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
+from khcli.models.jet_ops.operations import UNIVARIATE, activate
 from khcli.models.layers import dense_size
 from khcli.models.network import Blueprint, Network
-from khcli.models.operations import UNIVARIATE, activate
 
 
 class Tnn(Network):

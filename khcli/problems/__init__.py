@@ -1,1 +1,1 @@
-"""Formulas, domains and point files: a problem is a domain and named residual terms."""
+"""A problem: axes with roles, a domain, and named terms. It knows no model and no training."""

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems.algebra import CACHE, call, head, rebuild, subexpressions, symbols
-from khcli.problems.calculus import derivative
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.posedness import check_conditions
 from khcli.problems.problem import Problem
-from khcli.problems.program import Field, Program
-from khcli.problems.sampling import seeded
+from khcli.problems.symbolic.algebra import CACHE, call, head, rebuild, subexpressions, symbols
+from khcli.problems.symbolic.calculus import derivative
+from khcli.problems.symbolic.program import Field, Program
 from khcli.problems.terms import Term
-from khcli.problems.text import located
+from khcli.text import located
 
 SAMPLES = 2048
 WRONG, DOUBTFUL = 1e-3, 1e-6  # how far `exact` may miss a term: an error, and a warning

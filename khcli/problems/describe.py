@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from sympy import Expr
 from torch import Tensor
 
-from khcli.problems.algebra import factors, head, scaled
+from khcli.problems.domains.shapes import Ball, Box, Solid
 from khcli.problems.problem import Problem
-from khcli.problems.shapes import Ball, Box, Solid
+from khcli.problems.symbolic.algebra import factors, head, scaled
 
 LENGTH = 160  # characters of a formula
 _RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems.algebra import ZERO, symbols
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import Problem
-from khcli.problems.sampling import seeded
+from khcli.problems.symbolic.algebra import ZERO, symbols
 from khcli.problems.terms import Term
 
 SAMPLES = 128
@@ -27,7 +27,7 @@ def check_conditions(problem: Problem) -> list[str]:
     ]
     if problem.data is not None:  # measurements can stand in for any condition
         return warnings
-    equation = problem.terms[0]
+    (equation,) = problem.equations
     warnings += _check_time(problem, equation) + _check_space(problem, equation)
     u = problem.space.jet()
     if not any(u in symbols(term.formula) for term in problem.terms if not term.paired):

@@ -1,32 +1,29 @@
 """A problem: a domain and named residual terms, built from the plain data of a problem file."""
 
 import copy
-import io
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from sympy import Expr
 from torch import Tensor
 
+from khcli import limits
+from khcli.config.problem_file import file_name, point_file
+from khcli.config.schema import AUTO, CHOICES, COUNTS
 from khcli.errors import InputError, suggest
-from khcli.folder import write_atomic
 from khcli.jets import Points
-from khcli.problems import limits
-from khcli.problems.algebra import multiply, number, substitute, subtract, symbols
-from khcli.problems.boundary import Boundary, Region, face_names
-from khcli.problems.calculus import Space
-from khcli.problems.files import POINT_FILES, file_name, point_file
-from khcli.problems.formulas import Scope, as_formula
-from khcli.problems.geometry import mapping, read_domain, read_variables
-from khcli.problems.pointfiles import read_values
-from khcli.problems.program import Field
-from khcli.problems.sampling import seeded
-from khcli.problems.syntax import Node, normalize, parse_equation
+from khcli.problems.domains.boundary import Boundary, Region, face_names
+from khcli.problems.domains.geometry import mapping, read_domain, read_variables
+from khcli.problems.domains.sampling import Source, seeded
+from khcli.problems.points.pointfiles import read_values
+from khcli.problems.symbolic.algebra import multiply, number, substitute, subtract, symbols
+from khcli.problems.symbolic.calculus import Space
+from khcli.problems.symbolic.formulas import Scope, as_formula
+from khcli.problems.symbolic.program import Field
+from khcli.problems.symbolic.syntax import Node, normalize, parse_equation
 from khcli.problems.terms import Term, data_term
-from khcli.problems.text import located, quote
-from khcli.schema import AUTO, CHOICES, COUNTS
+from khcli.text import located, quote
 
 KEYS = (
     *("variables", "d", "define", "shape", "holes", "equation", "conditions", "periodic"),
@@ -104,16 +101,17 @@ class Problem:
         """[N, d] -> [N], in float64. Only if `has_exact`."""
         return self._exact(Points(x.double()))[0]
 
-    def store(self, folder: Path) -> dict[str, Any]:
-        """Write the point files into `folder`, and give the spec of this problem relative to it."""
-        spec = copy.deepcopy(self.spec)
-        for key in POINT_FILES:
-            if (points := getattr(self, key)) is not None:
-                spec[key] = f"problem_{key}.npy"
-                content = io.BytesIO()
-                np.save(content, torch.column_stack([points.x, points.values]).numpy())
-                write_atomic(Path(folder) / spec[key], content.getvalue())
-        return spec
+    @property
+    def equations(self) -> list[Term]:
+        """The terms that hold inside the domain. A fit to measured data alone has none."""
+        return [term for term in self.terms if term.kind == "equation"]
+
+    def sample(self, n: int, source: Source) -> Points:
+        """n points where the solution is wanted: in the domain, or else where it was measured."""
+        if self.equations:
+            return self.domain.sample(n, source)
+        (data,) = (term for term in self.terms if term.kind == "data")
+        return data.sample(n, source)
 
     def _read_solution(self, value: Any) -> Expr | None:
         if value is None:

@@ -10,10 +10,10 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from khcli.jets import Form, Needs, Points
-from khcli.problems.algebra import ZERO, factors, substitute, subtract, symbols
-from khcli.problems.calculus import Space, derivative, jumps
-from khcli.problems.program import Field, Program, hoist
-from khcli.problems.sampling import Source
+from khcli.problems.domains.sampling import Source
+from khcli.problems.symbolic.algebra import ZERO, factors, substitute, subtract, symbols
+from khcli.problems.symbolic.calculus import Space, derivative, jumps
+from khcli.problems.symbolic.program import Field, Program, hoist
 
 
 class Residual(Protocol):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import Problem
-from khcli.problems.sampling import seeded
 from khcli.reports.style import COLOURS, panels, plain
 
 ARROWS = 60  # on the whole boundary

@@ -6,9 +6,9 @@ from statistics import median
 
 import numpy as np
 
-from khcli.reports.manifest import Layout, Sweep
 from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
 from khcli.reports.tables import Table, count
+from khcli.sweeps.manifest import Layout, Sweep
 
 Cell = Callable[[list[Row]], str]  # from the jobs in one cell to its text
 

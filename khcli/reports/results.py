@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from khcli.errors import InputError
-from khcli.folder import read_result
-from khcli.reports.manifest import Sweep
+from khcli.runs.folder import read_result
+from khcli.sweeps.manifest import Sweep
 
 Row = dict[str, Any]
 FIELDS = (

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from khcli.folder import read_result, write_atomic
 from khcli.reports.style import ERROR, panels, plain
 from khcli.reports.summary import summarise
+from khcli.runs.folder import read_result, write_atomic
 
 MAX_TERMS = 7  # more curves than this cannot be told apart
 

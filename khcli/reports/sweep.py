@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from khcli.folder import write_atomic
-from khcli.reports.manifest import Sweep
 from khcli.reports.pivot import tabulate
 from khcli.reports.results import Row, as_csv, group, label, measure, numbers, read_rows
 from khcli.reports.run import draw_spectrum, step_axis
 from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
 from khcli.reports.trends import draw_rates, draw_trend, is_numeric, slopes
+from khcli.runs.folder import write_atomic
+from khcli.sweeps.manifest import Sweep
 
 MAX_RUNS = 36  # in a figure that gives each run a curve or a panel
 

@@ -1,1 +1,1 @@
-"""Samplers, loss weights, optimizers, the loop and checkpoints."""
+"""Points, the objective, the optimizers and the loop. It reads and writes no file."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from khcli import schema
+from khcli.config import schema
 from khcli.training.jacobian import jacobian
 from khcli.training.objective import Batch, Objective, per_point
 from khcli.training.optimizers import Stepper

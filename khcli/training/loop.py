@@ -4,23 +4,24 @@ import math
 import os
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from khcli import schema
+from khcli.config import schema
+from khcli.config.schema import NEWTON
 from khcli.models.solution import Solution
-from khcli.problems.corners import find_corners
+from khcli.planning import cost
+from khcli.planning.plan import Plan, Stage, allot
+from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import Problem
-from khcli.training import cost, evaluation
 from khcli.training.gauss_newton import GaussNewton
 from khcli.training.objective import Batch, Diverged, Objective
 from khcli.training.observer import Observer
 from khcli.training.optimizers import Adam, Lbfgs, Soap, Stepper
-from khcli.training.plan import NEWTON, Plan, Stage
+from khcli.training.progress import Monitor, Progress
 from khcli.training.quadrature import QuadratureObjective
-from khcli.training.samplers import allot
 from khcli.training.team import Team
 
 STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
@@ -29,18 +30,6 @@ STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
     "lbfgs": Lbfgs,
     "gauss_newton": GaussNewton,
 }
-
-
-@dataclass
-class Progress:
-    """How far a run has come. With the weights and the optimizer's state, it is all of the run."""
-
-    beta: float
-    step: int = 0
-    seconds: float = 0.0
-    stages: list[dict[str, Any]] = field(default_factory=list)  # those that have ended
-    history: list[dict[str, Any]] = field(default_factory=list)
-    spectrum: list[dict[str, Any]] = field(default_factory=list)
 
 
 def build_solution(plan: Plan) -> Solution:
@@ -75,21 +64,15 @@ class Trainer:
     progress: Progress
     team: Team
     observer: Observer
-    with_spectrum: bool = False
+    monitor: Monitor
     optimizer_state: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.truth = evaluation.known_values(self.problem)
         self.stepper: Stepper | None = None
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "plan": asdict(self.plan),
-            "model": self.solution.state_dict(),
-            "optimizer": self.stepper.state() if self.stepper else self.optimizer_state,
-            "progress": vars(self.progress),
-            "threads": torch.get_num_threads(),
-        }
+    def stepper_state(self) -> dict[str, Any] | None:
+        """What `optimizer_state` has to be, for another trainer to go on from here."""
+        return self.stepper.state() if self.stepper else self.optimizer_state
 
     def train(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
         """Runs the stages that are left. Returns the signal that stopped it, or 0 at the end."""
@@ -120,7 +103,7 @@ class Trainer:
         if self.optimizer_state is not None:
             stepper.restore(self.optimizer_state)
         every, measure_every = cost.intervals(
-            self.plan.blueprint, stage.steps, stage.step_seconds, len(self.truth or ())
+            self.plan.blueprint, stage.steps, stage.step_seconds, self.monitor.points
         )
         interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", 20))
         origin = time.perf_counter() - progress.seconds
@@ -146,7 +129,7 @@ class Trainer:
                 row = self._row(stage, objective, batch, losses)
                 if ended or taken == 1 or taken % measure_every == 0:
                     objective.settle()
-                    error = row["rel_l2"] = self._measure()
+                    error = row["rel_l2"] = self.monitor.measure(self.solution, progress)
                 if record:
                     progress.history.append(row)
                 shown = progress.seconds
@@ -177,15 +160,6 @@ class Trainer:
     def require_finite(self) -> None:
         if not all(parameter.isfinite().all() for parameter in self.solution.parameters()):
             raise Diverged("the weights are not finite")
-
-    def _measure(self) -> float | None:
-        if self.with_spectrum:
-            errors = evaluation.spectrum(self.problem, self.solution)
-            self.progress.spectrum += [
-                {"step": self.progress.step, "frequency": frequency, "error": error}
-                for frequency, error in zip(evaluation.FREQUENCIES, errors, strict=True)
-            ]
-        return evaluation.relative_error(self.solution, self.truth)
 
     def _in_stage(self) -> tuple[int, float]:
         """The steps and seconds since the last stage ended."""

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from khcli.config.schema import Sampler
 from khcli.jets import Points
 from khcli.models.solution import Solution
-from khcli.problems.corners import Corners
+from khcli.problems.domains.corners import Corners
+from khcli.problems.domains.sources import TRAINING, generator
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Residual, Term
-from khcli.schema import Sampler
 from khcli.training import samplers
 from khcli.training.team import Team
 
@@ -75,7 +76,7 @@ class Objective:
 
     def draw(self, *step: int) -> Batch:
         """This process's share of the points of a step."""
-        rng = samplers.generator(samplers.TRAINING, self.seed, *step)
+        rng = generator(TRAINING, self.seed, *step)
         terms = self.problem.terms
         boundary = sum(n for term, n in zip(terms, self.counts, strict=True) if term.on_boundary)
         batch = []

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from khcli import schema
+from khcli.config import schema
 from khcli.models.layers import layers_of
 from khcli.training import annealing
 from khcli.training.objective import Batch, Objective

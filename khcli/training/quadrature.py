@@ -1,72 +1,18 @@
 """The tensor network's own loss: ‖Lu − f‖² exactly, from one-dimensional Gauss quadratures."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.models.tnn import Tnn
-from khcli.problems.problem import Problem
-from khcli.problems.separable import NotSeparable, separate
+from khcli.planning.separated import Separated, separated
 from khcli.training.objective import Batch, Objective, Part
-from khcli.training.samplers import SURVEY, generator, uniform
 
 # On the unit diagonal of the system for c. It is part of the loss, or c would grow until the
 # loss's three terms cancelled in rounding.
 RIDGE = 1e-13
-
-
-@dataclass(frozen=True)
-class Separated:
-    """L u = f as Σ_i (a_i ∂_i² + b_i ∂_i + c/d) u = Σ_r Π_i f_ir, on Q Gauss nodes.
-
-    nodes: [Q] in [-1, 1]; weights: [Q], of sum 1; operator: [3, d], in s; source: [d, Q, R]
-    """
-
-    nodes: Tensor
-    weights: Tensor
-    operator: Tensor
-    source: Tensor
-
-
-def separated(problem: Problem, count: int) -> Separated:
-    """The problem in that form, or the reason why a tensor network cannot take it."""
-    equation, *conditions = problem.terms
-    domain, d = problem.domain, len(problem.variables)
-    half, needs = (domain.upper - domain.lower) / 2, equation.needs
-    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(count))
-    x = domain.lower + half * (nodes[:, None] + 1)
-
-    def refuse(what: str) -> InputError:
-        return InputError(f"model=tnn needs {what}, and {problem.name} has none: use model=khorder")
-
-    if equation.constant is None or not all(partial.is_Number for partial in equation.partials):
-        raise refuse("a linear equation with constant coefficients")
-    if equation.kind != "equation" or any(i != j for form in needs.second for i, j, _ in form):
-        raise refuse("an equation without mixed derivatives")
-    try:
-        source = separate(equation.constant, equation.space, x)
-    except NotSeparable:
-        raise refuse("a source that is a sum of products of one-variable functions") from None
-    source[0] *= -1
-
-    value, first, second = needs.coefficients(x.new_tensor(list(map(float, equation.partials))), d)
-    operator = torch.stack([value.expand(d) / d, first / half, second.diagonal() / half**2])
-
-    size = source.abs().amax(1).prod(0).sum() / operator.abs().sum()
-    closed = domain.is_box and abs(sum(term.share for term in conditions) - 1) < 1e-6
-    for term in conditions:
-        points = term.sample(64, uniform(generator(SURVEY)))
-        r, slope = term.at_constant(points, 0.0)
-        given = term.kind == "boundary" and not term.needs.order
-        closed = closed and given and bool((r / slope[0]).abs().max() <= 1e-10 * size)
-    if not closed:
-        raise refuse("a box with u = 0 on its whole boundary")
-    return Separated(nodes, weights / 2, operator, source)
 
 
 class QuadratureObjective(Objective):
@@ -80,7 +26,7 @@ class QuadratureObjective(Objective):
         return separated(self.problem, self.counts[0])
 
     def draw(self, *step: int) -> Batch:
-        term = self.problem.terms[0]
+        (term,) = self.problem.equations
         nowhere = Points(torch.zeros(0, len(self.problem.variables), dtype=torch.float64))
         return [Part(term, nowhere, term.bind(nowhere), 1 / self.scales[0], 1.0)]
 

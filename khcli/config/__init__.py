@@ -1,0 +1,1 @@
+"""The typed schema, its composition from groups and overrides, and problem files as plain data."""

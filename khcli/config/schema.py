@@ -1,0 +1,142 @@
+"""The typed schema of every key. It imports no torch, so that a bad key is refused at once."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+AUTO = "auto"
+NEWTON = "gauss_newton"
+SAMPLERS = ("uniform", "sobol", "pooled")
+
+
+@dataclass
+class Model:
+    name: str = "???"
+    network: str = "???"  # the class, by its import path
+    options: dict[str, Any] = field(default_factory=dict)  # its own arguments
+
+
+@dataclass
+class Optimizer:
+    name: str = "???"
+
+
+@dataclass
+class Adam(Optimizer):
+    """The paper's schedule: the rate is multiplied by `decay`, `decays` times in a run."""
+
+    name: str = "adam"
+    lr: float = 4e-3
+    decay: float = 0.9
+    decays: int = 50
+
+
+@dataclass
+class Soap(Optimizer):
+    """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown`."""
+
+    name: str = "soap"
+    lr: float | None = None  # by default 1e-2 or 3e-3, by rule
+    beta1: float = 0.95
+    beta2: float = 0.95
+    warmup: int = 50
+    cooldown: float = 0.5
+    refresh: int = 10  # steps between updates of the eigenbases
+
+
+@dataclass
+class Lbfgs(Optimizer):
+    name: str = "lbfgs"
+    history: int = 50
+    resample: int = 500  # steps on one set of points
+
+
+@dataclass
+class GaussNewton(Optimizer):
+    name: str = "gauss_newton"
+    damping: float = 1e-3  # at the first step
+    relax: float = 2.0  # what the damping is divided by after a step that lowered the loss
+    cooldown: float = 0.2  # the last part of the stage, in which the steps shrink to zero
+
+
+OPTIMIZERS: dict[str, type[Optimizer]] = {
+    kind.name: kind for kind in (Adam, Soap, Lbfgs, GaussNewton)
+}
+
+
+@dataclass
+class Sampler:
+    name: str = "???"
+    pool: int | None = None  # values per coordinate, for pooled points; by default 128 or more
+    edges: float | None = None  # the share with Chebyshev's density; by default set by p
+    corners: bool = True  # whether re-entrant corners get a fading residual and singular terms
+    follow: float | None = None  # the share that goes where the residual is large
+
+
+@dataclass
+class Config:
+    """A key left at null takes its value from the problem's `settings`, or else by rule."""
+
+    model: Model = field(default_factory=Model)
+    problem: dict[str, Any] = field(default_factory=dict)
+    optimizer: Optimizer = field(default_factory=Optimizer)
+    sampler: Sampler = field(default_factory=Sampler)
+    recipe: str = "???"
+
+    # The network.
+    p: int | str | None = None
+    hd: int | str | None = None
+    hw: int | str | None = None
+    gd: int | str | None = None
+    gw: int | str | None = None
+    inner_outputs: int | str | None = None
+    activation: str | None = None
+    tanh_gain: float = 1.0  # the factor on a tanh net's first weights
+    input_std: float | None = None  # of the input layer's first weights; 0 leaves them as they are
+
+    # Training.
+    then: Any = AUTO  # the stages after `optimizer`: a list of optimizers, or auto
+    steps: int | None = None
+    minutes: float | None = None
+    budget: float = 100.0  # the work that rules may plan, in seconds of a two-core laptop
+    tolerance: float = 1e-6  # the relative residual at which Gauss-Newton stops
+    points: int | str | None = None
+    boundary_points: int | str | None = None
+    weights: str = "scaled"
+    beta: float | None = None
+    seed: int = 0
+
+    # The machine and the output.
+    device: str = AUTO
+    dtype: str = "float32"
+    threads: int | None = None
+    jobs: int = 1
+    out: str | None = None
+    overwrite: bool = False
+    spectrum: bool = False
+
+    def stored(self) -> dict[str, Any]:
+        """Plain data, as config.yaml and sweep.json hold it."""
+        return asdict(self)
+
+    @staticmethod
+    def from_stored(stored: dict[str, Any]) -> "Config":
+        """The inverse of `stored`, also for what an earlier release wrote."""
+        groups: dict[str, Any] = {
+            "model": Model(**stored["model"]),
+            "optimizer": OPTIMIZERS[stored["optimizer"]["name"]](**stored["optimizer"]),
+            "sampler": Sampler(**stored["sampler"]),
+        }
+        return Config(**{**LATER_KEYS, **stored, **groups})
+
+
+LATER_KEYS: dict[str, Any] = {"tanh_gain": 1.0, "input_std": 0.0}
+"""The keys that a stored config may lack, with the values that such a run had."""
+
+COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_points")
+"""The keys that take a positive integer or auto, and that a problem's `settings` may give."""
+
+CHOICES = {
+    "activation": (AUTO, "tanh", "relu", "silu", "sin"),
+    "weights": ("annealing", "fixed", "scaled"),
+    "dtype": ("float32", "float64"),
+}

@@ -1,0 +1,71 @@
+"""A plan: every number that a run needs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from khcli.config.schema import Sampler
+from khcli.models.network import Blueprint
+from khcli.planning.survey import Survey
+from khcli.problems.terms import Term
+
+SHAPE = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "activation")
+FEWEST = 16  # points for a boundary term, however small its part is
+
+
+@dataclass(frozen=True)
+class Stage:
+    optimizer: dict[str, Any]
+    steps: int
+    points: int
+    boundary_points: int
+    step_seconds: float  # by the cost model
+
+    @property
+    def name(self) -> str:
+        return self.optimizer["name"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """It is stored in the checkpoint, so that a resumed run follows no newer rules."""
+
+    blueprint: Blueprint
+    survey: Survey
+    sampler: Sampler
+    stages: list[Stage]
+    weights: str
+    beta: float
+    seed: int
+    dtype: str
+    minutes: float | None
+    tolerance: float
+
+    @property
+    def steps(self) -> int:
+        return sum(stage.steps for stage in self.stages)
+
+    @property
+    def seconds(self) -> float:
+        return sum(stage.steps * stage.step_seconds for stage in self.stages)
+
+    @staticmethod
+    def from_dict(stored: dict[str, Any]) -> "Plan":
+        parts = {
+            "blueprint": Blueprint(**stored["blueprint"]),
+            "survey": Survey(**stored["survey"]),
+            "sampler": Sampler(**stored["sampler"]),
+            "stages": [Stage(**stage) for stage in stored["stages"]],
+        }
+        return Plan(**{**stored, **parts})
+
+
+def allot(terms: list[Term], points: int, boundary_points: int) -> list[int]:
+    """How many residuals each term gets. Boundary parts share theirs by size, above a floor."""
+    shares = [term.share for term in terms if term.on_boundary]
+    floor = max(FEWEST, boundary_points // (4 * max(len(shares), 1)))
+    return [
+        max(floor, round(boundary_points * term.share / sum(shares)))
+        if term.on_boundary
+        else min(points, term.size or points)
+        for term in terms
+    ]

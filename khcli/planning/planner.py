@@ -1,0 +1,230 @@
+"""From a config and a problem to every number that a run needs."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import torch
+
+from khcli.config import schema
+from khcli.config.schema import AUTO, NEWTON, SAMPLERS, Config, Model, Sampler
+from khcli.errors import InputError, suggest
+from khcli.models.basis import gll_nodes
+from khcli.models.network import Blueprint
+from khcli.models.singular import Wedge
+from khcli.planning import cost, rules, structure
+from khcli.planning.plan import SHAPE, Plan, Stage, allot
+from khcli.planning.separated import separated
+from khcli.planning.survey import Survey
+from khcli.problems.problem import Problem
+
+NEWTON_LIMIT = 4500  # parameters, above which `then=auto` adds no Gauss-Newton stage
+KHORDER = Model("khorder", "khcli.models.khorder.KHOrder")
+
+
+@dataclass(frozen=True)
+class Planner:
+    config: Config
+    problem: Problem
+    survey: Survey
+    processes: int
+
+    def plan(self) -> Plan:
+        config, blueprint = self.config, self._blueprint()
+        entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
+        if self._by_rule and entries[0]["name"] == NEWTON:
+            if blueprint.d == 1:
+                blueprint = replace(blueprint, start="linear")
+            elif self._has_waves(blueprint):
+                blueprint = replace(blueprint, waves=self.survey.waves)
+        if self._by_rule and blueprint.d > 3 and blueprint.network == KHORDER.network:
+            # A product of several waves is a flat saddle for inner functions that are random.
+            nodes = torch.from_numpy(gll_nodes(blueprint.p))
+            profiles = structure.profiles(self.problem, self.survey.offset, nodes)
+            blueprint = replace(blueprint, profiles=profiles[: blueprint.inner_outputs].tolist())
+        stages = self._stages(entries, blueprint, sampler)
+        if not blueprint.kind.collocated:
+            separated(self.problem, 8)
+        dtype = config.dtype if blueprint.kind.collocated else "float64"
+        beta = rules.boundary_weight(self._as_seen) if config.weights == "scaled" else 1.0
+        return Plan(
+            blueprint,
+            self.survey,
+            sampler,
+            stages,
+            config.weights,
+            beta if config.beta is None else config.beta,
+            config.seed,
+            dtype,
+            config.minutes,
+            config.tolerance,
+        )
+
+    @property
+    def _budget(self) -> float:
+        return 60 * self.config.minutes if self.config.minutes else self.config.budget
+
+    @property
+    def _by_rule(self) -> bool:
+        """Whether the kind of network is ours to choose: neither problem nor recipe fixes it."""
+        given = any(key in self.problem.settings for key in ("hd", "hw", "gd", "gw"))
+        return self.config.inner_outputs == AUTO or not (given or self._paper)
+
+    @property
+    def _paper(self) -> bool:
+        return self.config.recipe == "paper"
+
+    @property
+    def _wedges(self) -> list[Wedge]:
+        wanted = self._by_rule and self.config.sampler.corners
+        return self.survey.wedges if wanted else []
+
+    @property
+    def _as_seen(self) -> Survey:
+        """The survey of what is left to the net: singular terms take the corners off it."""
+        return replace(self.survey, singular=False) if self._wedges else self.survey
+
+    def _given(self, key: str) -> Any:
+        """The command line's or recipe's value, else the problem's; None if left to a rule."""
+        value = getattr(self.config, key)
+        value = self.problem.settings.get(key) if value is None else value
+        return None if value == AUTO else value
+
+    def _blueprint(self) -> Blueprint:
+        problem, model = self.problem, self.config.model
+        shape = rules.network(problem, self._as_seen, self._budget)
+        shape["p"] = rules.order(problem, self._as_seen)
+        if not self._by_rule:  # what is not given of such a network is the paper's too
+            shape["inner_outputs"] = 2 * len(problem.variables) + 1
+            shape["activation"] = "relu" if problem.fitting else "tanh"
+        shape = {key: self._given(key) or value for key, value in shape.items()}
+        if shape["activation"] == "relu" and any(term.needs.second for term in problem.terms):
+            raise InputError("activation=relu has no second derivative: use tanh, silu or sin")
+        if shape["p"] > 2 * rules.HIGHEST_ORDER:
+            raise InputError(f"p={shape['p']} is past the limit of {2 * rules.HIGHEST_ORDER}")
+        for key, value in model.options.items():
+            if type(value) is not int or value < 1:
+                raise InputError(f"model.options.{key} must be a positive integer, not {value}")
+        config, tanh = self.config, shape["activation"] == "tanh"
+        if (input_std := config.input_std) is None:
+            steep = tanh and not self._by_rule and model.network == KHORDER.network
+            input_std = rules.input_std(self.survey) if steep else 0.0
+        return Blueprint(
+            model.network,
+            tuple(problem.domain.lower.tolist()),
+            tuple(problem.domain.upper.tolist()),
+            scaled=self.config.weights == "scaled",
+            options=dict(model.options),
+            start="smooth" if self._by_rule else "xavier",
+            wedges=self._wedges,
+            gain=config.tanh_gain if tanh else 1.0,
+            input_std=input_std,
+            **shape,
+        )
+
+    def _sampler(self, p: int) -> Sampler:
+        sampler = self.config.sampler
+        if sampler.name not in SAMPLERS:
+            raise InputError(f"unknown sampler '{sampler.name}'; {suggest(sampler.name, SAMPLERS)}")
+        edges = rules.edges(self.problem, p) if sampler.edges is None else sampler.edges
+        follow = (
+            rules.follow(self.problem, self.survey) if sampler.follow is None else sampler.follow
+        )
+        pool = sampler.pool or rules.pool(self.problem, p)
+        return replace(sampler, pool=pool, edges=edges, follow=follow)
+
+    def _has_waves(self, b: Blueprint) -> bool:
+        """Whether there are plane waves to start from, and this net can hold them."""
+        shape = b.network, b.hd, b.gd, b.activation
+        return bool(self.survey.waves) and shape == (KHORDER.network, 1, 1, "sin")
+
+    def _entries(self, blueprint: Blueprint) -> list[dict[str, Any]]:
+        """Each stage's optimizer, with whatever the user said of it."""
+        first, then, kind = asdict(self.config.optimizer), self.config.then, blueprint.kind
+        if then == AUTO:
+            small = kind.layered and blueprint.size <= NEWTON_LIMIT and self.processes == 1
+            noisy = rules.measured_rows(self.problem)  # so exact a step would follow the noise
+            then = (
+                [NEWTON]
+                if self._by_rule and first["name"] == "soap" and small and not noisy
+                else []
+            )
+            # These start as linear problems, which SOAP would only lead astray.
+            if then and (blueprint.d == 1 or self._has_waves(blueprint)):
+                first, then = {"name": NEWTON}, []
+        entries = [first, *({"name": entry} if isinstance(entry, str) else entry for entry in then)]
+        if any(entry["name"] == NEWTON for entry in entries):
+            if self.processes > 1:
+                raise InputError(f"{NEWTON} cannot be spread over processes: leave torchrun out")
+            if not kind.layered:
+                name = self.config.model.name
+                raise InputError(f"{NEWTON} needs a net of dense layers, and model={name} is none")
+        return entries
+
+    def _stages(
+        self, entries: list[dict[str, Any]], blueprint: Blueprint, sampler: Sampler
+    ) -> list[Stage]:
+        # First-order steps are counted on the problem's own network, so that a sweep over models
+        # and sizes trains every cell alike.
+        own: dict[str, Any] = {
+            key: AUTO if getattr(self.config, key) == AUTO else None for key in SHAPE
+        }
+        typical = replace(self, config=replace(self.config, **own, model=KHORDER))._blueprint()
+        terms, stages, pooled = self.problem.terms, [], sampler.name == "pooled"
+        left = self._budget
+        for number, entry in enumerate(entries):
+            name = entry["name"]
+            counted = blueprint if name == NEWTON or not blueprint.kind.collocated else typical
+            points, boundary = self._points(counted, name)
+            counts = allot(terms, points, boundary)
+            actual, planned = (
+                cost.step_seconds(
+                    name, b, terms, counts, self._sampler(b.p).pool if pooled else None
+                )
+                for b in (blueprint, counted)
+            )
+            later = [other["name"] for other in entries[number + 1 :]]
+            share = 0.4 if NEWTON in later else 1 / (1 + len(later))
+            most = rules.most_steps(self.problem, name, NEWTON in later)
+            steps = entry.get(
+                "steps", max(int(float(f"{min(share * left / planned, most):.2g}")), 1)
+            )
+            left = max(left - steps * planned, 0.0)
+            stages.append(Stage(self._optimizer(entry), steps, points, boundary, actual))
+        if self.config.steps is None:
+            return stages
+        return _stretched(stages, self.config.steps, ["steps" in entry for entry in entries])
+
+    def _optimizer(self, entry: dict[str, Any]) -> dict[str, Any]:
+        given = {key: value for key, value in entry.items() if key != "steps"}
+        options = asdict(schema.OPTIMIZERS[entry["name"]](**given))
+        if options.get("lr", 0) is None:
+            options["lr"] = rules.rate(self.problem, self.survey, self._by_rule)
+        return options
+
+    def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:
+        if not blueprint.kind.collocated:  # Gauss nodes, enough for the square of the residual
+            given = self.config.points
+            return given if isinstance(given, int) else round(2 * self.survey.degree) + 40, 0
+        points, boundary = rules.points(self.problem, blueprint.p, self._by_rule)
+        size = blueprint.size
+        if optimizer == NEWTON and size <= NEWTON_LIMIT:
+            # More residuals than parameters, so that a step cannot just memorise its points.
+            more = max(1.8 * size / (points + boundary), 1)
+            points, boundary = round(more * points), round(more * boundary)
+        return self._given("points") or points, self._given("boundary_points") or boundary
+
+
+def _stretched(stages: list[Stage], total: int, fixed: list[bool]) -> list[Stage]:
+    """The stages with `total` steps in all. Those that state their steps keep them if they can."""
+    kept = sum(stage.steps for stage, own in zip(stages, fixed, strict=True) if own)
+    if kept > total:
+        kept, fixed = 0, [False] * len(stages)
+    free = sum(stage.steps for stage in stages) - kept
+    steps = [
+        stage.steps if own else math.ceil(stage.steps * (total - kept) / free)
+        for stage, own in zip(stages, fixed, strict=True)
+    ]
+    while sum(steps) > total:
+        steps[max(range(len(steps)), key=lambda k: (not fixed[k], steps[k]))] -= 1
+    return [replace(stage, steps=n) for stage, n in zip(stages, steps, strict=True)]

@@ -1,0 +1,78 @@
+"""How the source couples the coordinates. It tells which shape of network will suit."""
+
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from khcli.jets import Points
+from khcli.problems.domains.sources import SURVEY, generator, uniform
+from khcli.problems.problem import Problem
+
+SIDE = 64
+
+
+def rank(problem: Problem, offset: float) -> int:
+    """The most functions of one coordinate that the source needs, to within 1%."""
+    along = _corners(problem, SIDE)[0]
+    return max(len(_leading(values)) for values in _sections(problem, offset, along))
+
+
+def profiles(problem: Problem, offset: float, nodes: Tensor) -> Tensor:
+    """[r, len(nodes)]: such functions for all coordinates at once, on nodes in [-1, 1].
+
+    The largest comes first, and each has mean square 1.
+    """
+    along = torch.lerp(problem.domain.lower, problem.domain.upper, (nodes[:, None] + 1) / 2)
+    return _leading(torch.cat(_sections(problem, offset, along), 1)) * len(nodes) ** 0.5
+
+
+def _sections(problem: Problem, offset: float, along: Tensor) -> list[Tensor]:
+    """The source [n, SIDE] on lines along three of the coordinates, at the values along [n, d]."""
+    through, d, sections = _corners(problem, SIDE)[1], along.shape[1], []
+    for i in sorted({0, d // 2, d - 1}):
+        x = through.repeat(len(along), 1, 1)
+        x[..., i] = along[:, i, None]
+        sections.append(_source(problem, offset, x))
+    return sections
+
+
+def _leading(values: Tensor) -> Tensor:
+    """The left singular vectors that matter, as rows. A constant costs the inner net nothing."""
+    vectors, singular, _ = torch.linalg.svd(values - values.mean(0), full_matrices=False)
+    return vectors.T[singular > 1e-2 * singular[0] + 1e-9 * values.norm()]
+
+
+def is_local(problem: Problem, offset: float) -> bool:
+    """Whether there is a source, and it is a sum of functions of at most three coordinates each.
+
+    Then its mixed difference over any four coordinates is zero.
+    """
+    a, b = _corners(problem, 8)
+    d, rng = a.shape[1], generator(SURVEY, 2)
+    if d < 4:
+        return False
+    sets = [np.arange(k, k + 4) for k in range(0, d - 3, max(d // 12, 1))]
+    sets += [rng.choice(d, 4, replace=False) for _ in range(12)]
+    moved = torch.tensor(list(product([False, True], repeat=4)))
+    masks = torch.zeros(len(sets), 16, d, dtype=torch.bool)
+    for mask, coordinates in zip(masks, sets, strict=True):
+        mask[:, coordinates] = moved
+    values = _source(problem, offset, torch.where(masks[:, :, None], b, a))
+    difference = (1 - 2 * (moved.sum(1) % 2)).double() @ values
+    return bool(difference.abs().max() < 1e-6 * values.std())
+
+
+def _corners(problem: Problem, n: int) -> tuple[Tensor, Tensor]:
+    lower, upper = problem.domain.lower, problem.domain.upper
+    a, b = (lower + (upper - lower) * uniform(generator(SURVEY, 1))(2 * n, len(lower))).split(n)
+    return a, b
+
+
+def _source(problem: Problem, offset: float, x: Tensor) -> Tensor:
+    """[..., d] -> [...]: the equation's residual at u = offset; zero if there is no equation."""
+    if not problem.equations:
+        return x.new_zeros(x.shape[:-1])
+    (term,), flat = problem.equations, x.flatten(0, -2)
+    return term.at_constant(Points(flat), offset)[0].nan_to_num(0.0, 0.0, 0.0).view(x.shape[:-1])

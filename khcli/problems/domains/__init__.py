@@ -1,0 +1,1 @@
+"""Where a problem lives: solids, the parts of the boundary, and points on them."""

@@ -1,0 +1,1 @@
+"""Files of points, with or without values."""

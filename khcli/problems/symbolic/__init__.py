@@ -1,0 +1,1 @@
+"""Formulas: their grammar, their derivatives, and their evaluation on points."""

@@ -1,0 +1,178 @@
+"""The grammar of formulas: text in, a tree out. Nothing here knows what a name means.
+
+equation    = formula "=" formula
+formula     = conjunction {"or" conjunction}
+conjunction = comparison {"and" comparison}
+comparison  = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+sum         = product {("+" | "-") product}
+product     = signed {("*" | "/") signed}
+signed      = ("+" | "-") signed | atom ["^" signed]
+atom        = number | "(" formula ")" | name ["[" formula "]" | "(" formula {"," formula} ")"]
+"""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
+
+from khcli import limits
+from khcli.errors import InputError
+from khcli.text import quote
+
+NAME = re.compile(r"[^\W\d]\w*")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|[<>=!]=|\S")
+_SIGNS = {*"+-*/^()[],=", *COMPARISONS}
+_SPELLINGS = str.maketrans(
+    {"π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | dict.fromkeys("−–—‐", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+)
+_HINTS = {
+    ".": "a formula has no attributes; write sin(x), not np.sin(x)",
+    "%": "write mod(a, b)",
+    "|": "write abs(a), or 'or' between comparisons",
+    "&": "write 'and' between comparisons",
+    "√": "write sqrt(a)",
+    "\ufffd": "save the file as UTF-8",
+    "$": "a formula has no interpolations; name values under 'define'",
+    **dict.fromkeys("∇∆", "write laplace(u), or derivatives such as u_x"),
+    **dict.fromkeys("'′∂", "write derivatives as u_x and u_xx"),
+    **dict.fromkeys("{}", "group with round brackets"),
+}
+
+
+class Node(NamedTuple):
+    """`kind` is number, name, index, call, negative, power, or a chain: sum, product, comparison,
+    and, or. A chain has `signs` between its children; the first four have a `text`."""
+
+    kind: str
+    text: str = ""
+    children: tuple["Node", ...] = ()
+    signs: tuple[str, ...] = ()
+
+
+def normalize(text: str) -> str:
+    """Typeset mathematics in the grammar's own signs."""
+    # Superscripts first, since NFKC would make x² the name x2.
+    text = re.sub("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^(\g<0>)", text)
+    return unicodedata.normalize("NFKC", text).translate(_SPELLINGS).replace("**", "^").strip()
+
+
+def parse(text: str) -> Node:
+    parser = _Parser(text)
+    tree = parser.formula()
+    parser.expect("")
+    return tree
+
+
+def parse_equation(text: str) -> tuple[Node, Node]:
+    parser = _Parser(text)
+    if parser.tokens.count("=") != 1:
+        raise InputError(f"{quote(text)} must have the form 'left = right', with one '='")
+    left = parser.formula()
+    parser.expect("=")
+    right = parser.formula()
+    parser.expect("")
+    return left, right
+
+
+def _is_word(token: str) -> bool:
+    return bool(NAME.fullmatch(token) or _NUMBER.fullmatch(token))
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        if len(text) > limits.FORMULA_LENGTH:
+            raise InputError(f"is longer than the limit of {limits.FORMULA_LENGTH:,} characters")
+        self.text = text
+        self.tokens = [*_TOKEN.findall(normalize(text)), ""]
+        self.position = self.depth = 0
+        for token in self.tokens[:-1]:
+            if token not in _SIGNS and not _is_word(token):
+                hint = f"; {_HINTS[token]}" if token in _HINTS else ""
+                raise InputError(f"{quote(token)} is not allowed in {quote(text)}{hint}")
+
+    @property
+    def token(self) -> str:
+        return self.tokens[self.position]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def expect(self, wanted: str) -> None:
+        if self.token == wanted:
+            self.position += 1
+            return
+        before, found = self.tokens[self.position - 1], self.token
+        if found == "(" or _is_word(found):
+            fix = f"{before}*{found}"
+            if before[0].isdigit() and not NAME.fullmatch(found) and found != "(":
+                fix += "', or one number with no gaps, such as '1000.5"
+            raise InputError(f"an operator is missing in {quote(self.text)}; write '{fix}'")
+        if found == ",":
+            raise InputError(f"unexpected ',' in {quote(self.text)}; write decimals with a point")
+        if wanted in (")", "]"):
+            hint = "; compare with '=='" if found == "=" and "where" in self.tokens else ""
+            raise InputError(f"a '{wanted}' is missing in {quote(self.text)}{hint}")
+        raise InputError(f"unexpected '{found}' in {quote(self.text)}")
+
+    def chain(self, kind: str, signs: tuple[str, ...], operand: Callable[[], Node]) -> Node:
+        children, found = [operand()], []
+        while self.token in signs:
+            found.append(self.take())
+            children.append(operand())
+        return Node(kind, "", tuple(children), tuple(found)) if found else children[0]
+
+    def formula(self) -> Node:
+        return self.chain("or", ("or",), self.conjunction)
+
+    def conjunction(self) -> Node:
+        return self.chain("and", ("and",), self.comparison)
+
+    def comparison(self) -> Node:
+        return self.chain("comparison", COMPARISONS, self.sum)
+
+    def sum(self) -> Node:
+        return self.chain("sum", ("+", "-"), self.product)
+
+    def product(self) -> Node:
+        return self.chain("product", ("*", "/"), self.signed)
+
+    def signed(self) -> Node:
+        if self.depth > limits.NESTING:
+            raise InputError(f"is nested deeper than the limit of {limits.NESTING}")
+        self.depth += 1
+        if self.token in ("+", "-"):
+            tree = self.signed() if self.take() == "+" else Node("negative", "", (self.signed(),))
+        else:
+            tree = self.atom()
+            if self.token == "^":
+                self.take()
+                tree = Node("power", "", (tree, self.signed()))
+        self.depth -= 1
+        return tree
+
+    def atom(self) -> Node:
+        token = self.take()
+        if _NUMBER.fullmatch(token):
+            return Node("number", token)
+        if token == "(":
+            tree = self.formula()
+            self.expect(")")
+            return tree
+        if not NAME.fullmatch(token):
+            where = f"before '{token}' in" if token else "at the end of"
+            raise InputError(f"a value is missing {where} {quote(self.text)}")
+        if self.token not in ("(", "["):
+            return Node("name", token)
+        call = self.take() == "("
+        children = [self.formula()]
+        while call and self.token == ",":
+            self.take()
+            children.append(self.formula())
+        self.expect(")" if call else "]")
+        return Node("call" if call else "index", token, tuple(children))

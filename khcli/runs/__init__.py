@@ -1,0 +1,1 @@
+"""The run folder: checkpoints, migrations, locks, signals and export."""

@@ -1,0 +1,189 @@
+"""A trained solution in forms that other programs read: a table, a grid, a torch program."""
+
+import csv
+import io
+import math
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from khcli.errors import InputError, suggest
+from khcli.jets import Needs, Points
+from khcli.models.solution import Solution
+from khcli.problems.points.columns import Chunk
+from khcli.problems.problem import Problem
+
+GRID = {1: 2001, 2: 401, 3: 65}  # points on each axis, by the number of axes
+MAX_GRID = 50_000_000  # points in all
+TILE = 2**18  # coordinates evaluated at once
+
+
+def evaluate(problem: Problem, solution: Solution, x: Tensor, derivatives: bool = False) -> Tensor:
+    """[N, d] -> [K, N]: u, then with `derivatives` its gradient and any equation's residual.
+
+    All are NaN outside the domain.
+    """
+    inside = problem.domain.contains(x)
+    equation = next(iter(problem.equations), None) if derivatives else None
+    needs = Needs(tuple(range(x.shape[1])) if derivatives else ())
+    result = x.new_full((needs.channels + (equation is not None), len(x)), torch.nan)
+    if inside.any():
+        second = () if equation is None else equation.needs.second
+        jet = solution.jet(x[inside], Needs(needs.first, second))
+        result[: needs.channels, inside] = jet[: needs.channels]
+        if equation is not None:
+            own = [
+                0,
+                *(1 + axis for axis in equation.needs.first),
+                *range(needs.channels, len(jet)),
+            ]
+            result[-1, inside] = equation.bind(Points(x[inside]))(jet[own])[0]
+    return result
+
+
+def write_table(
+    file: IO[bytes],
+    problem: Problem,
+    solution: Solution,
+    chunks: Iterable[Chunk],
+    derivatives: bool,
+) -> tuple[int, int]:
+    """A CSV of the input columns and the solution. Counts all rows, and those outside."""
+    added = ["u", *(f"u_{name}" for name in problem.variables if derivatives)]
+    added += ["residual"] * (derivatives and bool(problem.equations))
+    rows = outside = 0
+    for (names, used, others), numbers, texts in chunks:
+        x = torch.from_numpy(numbers)
+        columns: dict[int, Iterable[object]] = dict(zip(used, numbers.T.tolist(), strict=True))
+        columns |= {k: map(_inert, cells) for k, cells in zip(others, texts, strict=True)}
+        order = sorted(columns)
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        if not rows:
+            header = [names[k] + "_input" * (names[k] in added) for k in order]
+            writer.writerow([*map(_inert, header), *added])
+        values = evaluate(problem, solution, x, derivatives).tolist()
+        results = (["NaN" if math.isnan(value) else value for value in row] for row in values)
+        writer.writerows(zip(*(columns[k] for k in order), *results, strict=True))
+        file.write(text.getvalue().encode())
+        rows, outside = rows + len(x), outside + int((~problem.domain.contains(x)).sum())
+    return rows, outside
+
+
+def _inert(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    risky = cell.startswith(("=", "+", "-", "@")) and cell.strip("+-0123456789.,eE")
+    return f"'{cell}" if risky else cell
+
+
+def write_program(file: IO[bytes], solution: Solution) -> None:
+    """A torch.export program [N, d] -> [N], for any N. It takes float32 or float64."""
+    example = torch.tensor([solution.center] * 3, dtype=torch.float64)
+    batch = {0: torch.export.Dim("points")}
+    program = torch.export.export(
+        solution.requires_grad_(False), (example,), dynamic_shapes=[batch]
+    )
+    for node in list(program.graph.nodes):  # these would tie the input to the example's dtype
+        if "_assert_tensor_metadata" in str(node.target):
+            program.graph.erase_node(node)
+    torch.export.save(program, file)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """ticks:  the values along each of one to three variables
+    fixed:  the value of every other variable
+    fields: u, and u_exact if it is known, with an axis for each of `ticks`; NaN outside the domain
+    """
+
+    ticks: dict[str, np.ndarray]
+    fixed: dict[str, float]
+    fields: dict[str, np.ndarray]
+
+    @property
+    def slice_text(self) -> str:
+        return ", ".join(f"{name}={value:g}" for name, value in self.fixed.items())
+
+
+def make_grid(
+    problem: Problem,
+    solution: Solution,
+    axes: Sequence[str] = (),
+    fixed: Mapping[str, float] | None = None,
+    size: int | None = None,
+) -> Grid:
+    """The whole domain up to three variables, and above that a slice along the first two.
+
+    A variable that is neither an axis nor fixed sits at the middle of its range, time at its end.
+    """
+    names, domain, given = problem.variables, problem.domain, dict(fixed or {})
+    lower, upper = (
+        dict(zip(names, end.tolist(), strict=True)) for end in (domain.lower, domain.upper)
+    )
+    for name in axes:
+        if name not in names:
+            raise InputError(f"axes: unknown variable '{name}'; {suggest(name, names)}")
+    for name, value in given.items():
+        slack = 1e-6 * (upper[name] - lower[name])
+        if not lower[name] - slack <= value <= upper[name] + slack:
+            raise InputError(f"{name}={value:g} is outside [{lower[name]:g}, {upper[name]:g}]")
+    free = [name for name in names if name not in given]
+    if not axes:
+        axes = free if len(free) <= 3 else [name for name in free if name != "t"][:2]
+    if not 1 <= len(axes) <= 3 or len(set(axes) & set(free)) < len(axes):
+        raise InputError("axes: a grid needs one to three different variables that are not fixed")
+    size = size or GRID[len(axes)]
+    if size < 2 or size ** len(axes) > MAX_GRID:
+        raise InputError(f"grid={size}: give at least 2, and at most {MAX_GRID:,} points in all")
+    ticks = {name: np.linspace(lower[name], upper[name], size) for name in axes}
+    centre = {
+        name: upper[name] if name == "t" else (lower[name] + upper[name]) / 2 for name in names
+    }
+    centre |= given
+
+    shape, step = (size,) * len(axes), max(1, TILE // len(names))
+    fields = {name: np.empty(shape) for name in ("u", *["u_exact"] * problem.has_exact)}
+    for start in range(0, math.prod(shape), step):
+        rows = np.arange(start, min(start + step, math.prod(shape)))
+        x = torch.tensor(list(centre.values()), dtype=torch.float64).repeat(len(rows), 1)
+        for name, index in zip(axes, np.unravel_index(rows, shape), strict=True):
+            x[:, names.index(name)] = torch.from_numpy(ticks[name][index])
+        u = evaluate(problem, solution, x)[0]
+        fields["u"].flat[rows] = u.numpy()
+        if problem.has_exact:
+            fields["u_exact"].flat[rows] = torch.where(u.isnan(), u, problem.exact(x)).numpy()
+    return Grid(ticks, {name: centre[name] for name in names if name not in ticks}, fields)
+
+
+def write_npz(file: IO[bytes], grid: Grid) -> None:
+    arrays = {**grid.ticks, **grid.fixed, **grid.fields, "u_axes": list(grid.ticks)}
+    with zipfile.ZipFile(file, "w") as archive:  # numpy.savez would refuse a variable named `file`
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, np.asarray(array))
+
+
+def write_vtk(file: IO[bytes], grid: Grid) -> None:
+    """Legacy VTK structured points. Binary, because the text form has no NaN."""
+    axes = [(len(t), t[0], (t[-1] - t[0]) / (len(t) - 1)) for t in grid.ticks.values()]
+    sizes, origin, spacing = zip(*axes, *[(1, 0.0, 1.0)] * (3 - len(axes)), strict=True)
+    title = f"u({', '.join(grid.ticks)})" + (f" at {grid.slice_text}" if grid.fixed else "")
+    header = [
+        "# vtk DataFile Version 3.0",
+        title.encode("ascii", "replace").decode()[:250],
+        "BINARY",
+        "DATASET STRUCTURED_POINTS",
+        "DIMENSIONS " + " ".join(map(str, sizes)),
+        "ORIGIN " + " ".join(map(str, origin)),
+        "SPACING " + " ".join(map(str, spacing)),
+        f"POINT_DATA {math.prod(sizes)}",
+    ]
+    file.write("\n".join([*header, ""]).encode())
+    for name, values in grid.fields.items():
+        file.write(f"SCALARS {name} double 1\nLOOKUP_TABLE default\n".encode())
+        file.write(values.astype(">f8").tobytes(order="F") + b"\n")  # the first axis runs fastest

@@ -1,0 +1,181 @@
+"""One run in its folder: start it, resume it, load it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from khcli.config.schema import NEWTON, Config
+from khcli.errors import InputError
+from khcli.models.solution import Solution
+from khcli.planning.plan import Plan
+from khcli.problems.problem import Problem, build_problem
+from khcli.runs import checkpoint, record
+from khcli.runs.folder import CONFIG, OUTPUTS, RESULT, TABLE, locked, read_result
+from khcli.runs.signals import deferred_signals
+from khcli.solving import machine
+from khcli.solving.evaluation import ErrorMonitor, assess
+from khcli.solving.prepare import device_for, prepare
+from khcli.solving.solve import begin, restore, stored_solution
+from khcli.solving.solver import Setup, Solver
+from khcli.training.objective import Diverged
+from khcli.training.observer import Observer
+from khcli.training.team import Team
+
+Result = dict[str, Any]
+Report = Callable[[Path], None]
+"""Makes a folder's table and figures. It is called while the run still holds the folder's lock."""
+
+CAUSES = (
+    "Likely causes: a rate that is too high (lower optimizer.lr), or a formula that is not finite "
+    "for some u or at some point"
+)
+
+
+def run(config: Config, folder: Path, report: Report, observer: Observer | None = None) -> Result:
+    machine.tune(config.threads)
+    problem, plan, warnings = prepare(config)
+    setup = _setup(config, problem, plan, observer)
+    solver = begin(problem, plan, setup)
+    with (
+        deferred_signals() as received,
+        _held(folder, setup.team, lambda: _start(folder, config, solver)),
+    ):
+        for warning in warnings:
+            setup.observer.note(f"warning: {warning}")
+        return _finish(folder, config, solver, received, report)
+
+
+def resume(folder: Path, report: Report, observer: Observer | None = None) -> Result:
+    config, result, team = read_config(folder), read_result(folder), Team.from_environment()
+    if result and result["status"] in ("finished", "diverged"):
+        if team.leads and not (folder / TABLE).exists():  # it was killed while drawing
+            report(folder)
+        return result
+    state = checkpoint.read(folder)
+    plan, problem = Plan.from_dict(state["plan"]), load_problem(folder)
+    machine.tune(state["threads"])
+    setup = _setup(config, problem, plan, observer)
+    if team.size > 1 and any(stage.name == NEWTON for stage in plan.stages):
+        raise InputError(f"{NEWTON} cannot be spread over processes: resume it without torchrun")
+    with deferred_signals() as received, _held(folder, team, lambda: None):
+        # Another process may have written a later checkpoint before this one had the lock.
+        solver = restore(problem, checkpoint.read(folder), setup)
+        return _finish(folder, config, solver, received, report)
+
+
+def load(folder: Path | str) -> Solution:
+    return stored_solution(checkpoint.read(Path(folder))).eval()
+
+
+def load_problem(folder: Path | str) -> Problem:
+    return build_problem(read_config(Path(folder)).problem, Path(folder))
+
+
+def read_config(folder: Path) -> Config:
+    path = folder / CONFIG
+    try:
+        config = Config.from_stored(yaml.safe_load(path.read_bytes()))
+    except OSError as error:
+        raise InputError(f"{folder} is no run folder: {CONFIG}: {error.strerror}") from error
+    except (yaml.YAMLError, KeyError, TypeError):
+        config = None
+    if config is None or not isinstance(config.problem, dict):
+        read_result(folder)  # refuses a newer format by its name
+        raise InputError(f"{path} is damaged, or is no run's config")
+    return config
+
+
+def _setup(config: Config, problem: Problem, plan: Plan, observer: Observer | None) -> Setup:
+    team, device = Team.from_environment(), device_for(config, plan)
+    team.join(device)
+    observer = observer if observer and team.leads else Observer()
+    return Setup(device, team, observer, ErrorMonitor(problem, config.spectrum))
+
+
+def _start(folder: Path, config: Config, solver: Solver) -> None:
+    """Writes config.yaml after the checkpoint: from then on the folder can be resumed."""
+    if (folder / RESULT).exists() or (folder / CONFIG).exists():
+        if not config.overwrite:
+            raise InputError(
+                f"{folder} already holds a run: choose another out, add overwrite=true, "
+                "or finish it with `khorder resume`"
+            )
+        for name in OUTPUTS:
+            (folder / name).unlink(missing_ok=True)
+    checkpoint.save(folder, solver.state())
+    record.write_config(folder, config, solver)
+    record.write_result(folder, config, solver, "interrupted")
+
+
+def _finish(
+    folder: Path, config: Config, solver: Solver, received: Callable[[], int], report: Report
+) -> Result:
+    team, observer = solver.setup.team, solver.setup.observer
+
+    def save() -> None:
+        failure = None
+        try:
+            if team.leads:
+                checkpoint.save(folder, solver.state())
+                record.write_history(folder, solver)
+        except OSError as error:
+            failure = error.errno, error.strerror
+        if failure := team.share(failure):
+            raise OSError(*failure)
+
+    steps = {"steps": solver.plan.steps, "step": solver.progress.step}
+    observer.start({"summary": record.summary(config, solver), **steps})
+    status, more = "finished", dict[str, Any]()
+    try:
+        try:
+            if stopped_by := solver.advance(save, received):
+                status, more = "interrupted", {"signal": stopped_by}
+            save()
+        except Diverged as error:
+            at = f"diverged at step {solver.progress.step + 1:,}"
+            status, more = "diverged", {"message": f"{at}: {error}. {CAUSES}"}
+            history = solver.progress.history
+            solver = restore(solver.problem, checkpoint.read(folder), solver.setup)
+            solver.progress.history = history
+        result = _conclude(folder, config, solver, status, more, report) if team.leads else None
+    except OSError as error:
+        message = (
+            f"cannot write to {folder}: {error.strerror or error}. Its last checkpoint is whole: "
+            "make room, then run `khorder resume` on it"
+        )
+        result = {**(read_result(folder) or {}), "status": "failed", "message": message}
+    return team.share(result)
+
+
+def _conclude(
+    folder: Path, config: Config, solver: Solver, status: str, more: dict[str, Any], report: Report
+) -> Result:
+    record.write_history(folder, solver)
+    if status == "interrupted":  # a scheduler gives little time after its signal
+        return record.write_result(folder, config, solver, status, **more)
+    assessment = assess(solver.problem, solver.solution, solver.plan.survey)
+    record.write_picture(folder, solver)
+    result = record.write_result(folder, config, solver, status, assessment, **more)
+    report(folder)
+    return result
+
+
+@contextmanager
+def _held(folder: Path, team: Team, first: Callable[[], None]) -> Iterator[None]:
+    """The leader locks the folder and does `first`. If it cannot, every process gives up."""
+    with ExitStack() as stack:
+        refusal = None
+        try:
+            if team.leads:
+                stack.enter_context(locked(folder))
+                first()
+        except InputError as error:
+            refusal = str(error)
+        except OSError as error:
+            refusal = f"cannot write to {folder}: {error.strerror}"
+        if refusal := team.share(refusal):
+            raise InputError(refusal)
+        yield

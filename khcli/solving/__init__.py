@@ -1,0 +1,1 @@
+"""Solve, estimate the error, refine, and again. All of it happens in memory."""

@@ -1,0 +1,77 @@
+"""The device, the threads and the memory that a run may use."""
+
+import ctypes
+import os
+import platform
+from decimal import Decimal
+from pathlib import Path
+
+import torch
+
+from khcli.config.schema import NEWTON
+from khcli.errors import InputError, Intractable
+from khcli.planning.plan import Plan
+
+MOST_PARAMETERS = 10**8  # the paper gives up at 2e8
+COPIES = 8  # of the parameters: gradient, optimizer state, and a checkpoint being written
+DEFAULT_THREADS = torch.get_num_threads()
+
+
+def choose_device(name: str, double: bool) -> torch.device:
+    """`auto` takes a CUDA device if there is one: under torchrun, one for each process."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda":
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    kind, _, index = name.partition(":")
+    if kind == "cuda" and int(index) >= torch.cuda.device_count():
+        found = torch.cuda.device_count() or "no"
+        raise InputError(f"device={name}: PyTorch finds {found} CUDA devices here; try device=cpu")
+    if kind == "mps" and not torch.backends.mps.is_available():
+        raise InputError("device=mps: PyTorch finds no Apple GPU here; try device=cpu")
+    if kind == "mps" and double:
+        raise InputError("device=mps has no float64, which this run needs; try device=cpu")
+    return torch.device(name)
+
+
+def tune(threads: int | None) -> None:
+    """Sets the threads, and tells glibc to keep freed memory, since page faults are slow."""
+    torch.set_num_threads(threads or DEFAULT_THREADS)
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**28)
+        libc.mallopt(mmap_threshold, 2**25)
+
+
+def require_room(plan: Plan, model: str, device: torch.device) -> None:
+    """Refuses a run that cannot fit, before anything is allocated."""
+    size, memory = plan.blueprint.size, _memory(device)
+    count = f"{size:,}" if size < 10**12 else f"{Decimal(size):.3e}"
+    if size > MOST_PARAMETERS or COPIES * size * getattr(torch, plan.dtype).itemsize > memory:
+        advice = plan.blueprint.kind.when_too_large
+        raise Intractable(f"model={model} is intractable with {count} parameters: {advice}", size)
+    for stage in plan.stages:
+        rows = stage.points + stage.boundary_points
+        if 8 * rows * (6 * plan.blueprint.d + 8) > memory:
+            raise InputError(
+                f"{rows:,} points a step do not fit in {memory / 1e9:.1f} GB of memory"
+            )
+        needed = 8 * (3 * min(rows, size) ** 2 + (rows * size if rows < size else 0))
+        if stage.name == NEWTON and needed > 0.6 * memory:
+            raise InputError(
+                f"{NEWTON} on {count} parameters and {rows:,} points needs {needed / 1e9:.0f} GB, "
+                f"and there are {memory / 1e9:.0f}: lower points, or hw and gw"
+            )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16e9
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.is_file() else ""
+    return min(memory, int(limit)) if limit.isdigit() else memory

@@ -1,0 +1,52 @@
+"""From a config to a checked problem and a plan that fits this machine."""
+
+import json
+from functools import lru_cache
+from typing import Any
+
+import torch
+
+from khcli.config.schema import NEWTON, Config
+from khcli.errors import InputError
+from khcli.planning.plan import Plan
+from khcli.planning.planner import Planner
+from khcli.planning.survey import Survey, survey
+from khcli.problems.checks import check_problem
+from khcli.problems.problem import Problem, build_problem
+from khcli.solving import machine
+from khcli.training.team import Team
+
+
+def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
+    """The problem, the plan and any warnings; or the reason why the run cannot start."""
+    machine.choose_device(config.device, config.dtype == "float64")
+    problem, warnings, found = _examine(config.problem)
+    if config.spectrum and (len(problem.variables) != 2 or not problem.has_exact):
+        raise InputError("spectrum=true needs a problem in two variables, with `exact`")
+    plan = Planner(config, problem, found, Team.from_environment().size).plan()
+    machine.require_room(plan, config.model.name, device_for(config, plan))
+    return problem, plan, warnings
+
+
+def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Survey]:
+    """A sweep asks for the same problem many times. Files may change, so they are read anew."""
+    if "data" in spec or "reference" in spec:
+        return _examined.__wrapped__(json.dumps(spec))
+    return _examined(json.dumps(spec))
+
+
+@lru_cache(4)
+def _examined(spec: str) -> tuple[Problem, list[str], Survey]:
+    problem = build_problem(json.loads(spec))
+    return problem, check_problem(problem), survey(problem)
+
+
+def estimate_seconds(config: Config) -> float:
+    """The training time on a two-core laptop, by the cost model."""
+    plan = prepare(config)[1]
+    return min(plan.seconds, 60 * plan.minutes) if plan.minutes else plan.seconds
+
+
+def device_for(config: Config, plan: Plan) -> torch.device:
+    double = plan.dtype == "float64" or any(stage.name == NEWTON for stage in plan.stages)
+    return machine.choose_device(config.device, double)

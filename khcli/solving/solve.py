@@ -1,0 +1,41 @@
+"""Solving as a function in memory. A run folder wraps the same solvers with checkpoints."""
+
+from typing import Any
+
+from khcli.models.solution import Solution
+from khcli.planning.plan import Plan
+from khcli.problems.problem import Problem
+from khcli.solving.network_solver import NetworkSolver
+from khcli.solving.solver import Setup, Solver
+from khcli.training.loop import build_solution
+from khcli.training.progress import Progress
+
+
+def solve(
+    problem: Problem, plan: Plan, start: Solution | None = None, setup: Setup | None = None
+) -> Solver:
+    """Carries out the plan, from an earlier solution if one is given, which stays as it is."""
+    solver = begin(problem, plan, setup or Setup(), start)
+    solver.advance(save=lambda: None, signal=lambda: 0)
+    return solver
+
+
+def begin(problem: Problem, plan: Plan, setup: Setup, start: Solution | None = None) -> Solver:
+    """A solver that has taken no step yet."""
+    solution = build_solution(plan)
+    if start is not None:
+        solution.load_state_dict(start.state_dict())
+    return NetworkSolver(problem, plan, solution.to(setup.device), Progress(plan.beta), setup)
+
+
+def restore(problem: Problem, state: dict[str, Any], setup: Setup) -> Solver:
+    """The solver whose `state()` this is."""
+    plan, progress = Plan.from_dict(state["plan"]), Progress(**state["progress"])
+    solution = stored_solution(state).to(setup.device)
+    return NetworkSolver(problem, plan, solution, progress, setup, state["optimizer"])
+
+
+def stored_solution(state: dict[str, Any]) -> Solution:
+    solution = build_solution(Plan.from_dict(state["plan"]))
+    solution.to(next(iter(state["model"].values())).dtype).load_state_dict(state["model"])
+    return solution

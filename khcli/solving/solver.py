@@ -1,0 +1,54 @@
+"""What every way of solving offers to `solve` and to the run folder."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import torch
+
+from khcli.models.solution import Solution
+from khcli.planning.plan import Plan
+from khcli.problems.problem import Problem
+from khcli.training.observer import Observer
+from khcli.training.progress import Monitor, Progress
+from khcli.training.team import Team
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Where a solver works, and who looks on. None of it is stored."""
+
+    device: torch.device = torch.device("cpu")
+    team: Team = field(default_factory=Team)
+    observer: Observer = field(default_factory=Observer)
+    monitor: Monitor = field(default_factory=Monitor)
+
+
+@dataclass
+class Solver(ABC):
+    """A run in memory. `plan` always describes `solution`: a refinement replaces both."""
+
+    problem: Problem
+    plan: Plan
+    solution: Solution
+    progress: Progress
+    setup: Setup
+    working_state: dict[str, Any] | None = None  # whatever else it needs to go on exactly
+
+    @abstractmethod
+    def advance(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
+        """Goes on to the end, and calls `save` now and then, when `state` is consistent.
+
+        Returns the signal that stopped it early, or 0. Raises Diverged.
+        """
+
+    def state(self) -> dict[str, Any]:
+        """Tensors and plain values, from which `solve.restore` makes an equal solver."""
+        return {
+            "plan": asdict(self.plan),
+            "model": self.solution.state_dict(),
+            "optimizer": self.working_state,
+            "progress": vars(self.progress),
+            "threads": torch.get_num_threads(),
+        }

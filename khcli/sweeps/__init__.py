@@ -1,0 +1,1 @@
+"""Sets of runs: their jobs, their manifest and their launchers. No mathematics."""

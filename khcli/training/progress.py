@@ -1,0 +1,27 @@
+"""How far a run has come, and what looks on without steering it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from khcli.models.solution import Solution
+
+
+@dataclass
+class Progress:
+    """How far a run has come. With the weights and the optimizer's state, it is all of the run."""
+
+    beta: float
+    step: int = 0
+    seconds: float = 0.0
+    stages: list[dict[str, Any]] = field(default_factory=list)  # those that have ended
+    history: list[dict[str, Any]] = field(default_factory=list)
+    spectrum: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Monitor:
+    """Gives the history its error. Nothing in training depends on what it says."""
+
+    points = 0  # that one measurement evaluates
+
+    def measure(self, solution: Solution, progress: Progress) -> float | None:
+        return None

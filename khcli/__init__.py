@@ -37,6 +37,6 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
 
 def load(folder: str | Path) -> torch.nn.Module:
     """The solution in a run folder: a module from points [N, d] to u [N], in the user's units."""
-    from khcli.runs import run
+    from khcli.runs import loaded
 
-    return run.load(Path(folder))
+    return loaded.load(Path(folder))

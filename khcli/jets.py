@@ -1,6 +1,7 @@
 """What problems and models share: points, and the derivatives wanted at them.
 
 A *jet* is a tensor whose first axis holds a value and its derivatives, in the order of `Needs`.
+With F fields it is [F·C, N]: all channels of the first field, then those of the second, and so on.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ Form = tuple[tuple[int, int, float], ...]
 
 @dataclass(frozen=True)
 class Needs:
-    """The channels of a jet: the value, ∂/∂x_i for each i in `first`, then each form in `second`.
+    """The channels of a jet: the value, ∂/∂x_i for each i in `first`, each form in `second`, and
+    each derivative of third or fourth order in `higher`, given by its axes in ascending order.
 
     The chain rule for a form uses the first derivatives along its coordinates, so `first` lists
     them all, in ascending order. A Laplacian is one form, whatever the dimension.
@@ -21,14 +23,25 @@ class Needs:
 
     first: tuple[int, ...] = ()
     second: tuple[Form, ...] = ()
+    higher: tuple[tuple[int, ...], ...] = ()
 
     @property
     def channels(self) -> int:
-        return 1 + len(self.first) + len(self.second)
+        return 1 + len(self.first) + len(self.second) + len(self.higher)
 
     @property
     def order(self) -> int:
-        return 2 if self.second else 1 if self.first else 0
+        return max(map(len, self.higher), default=2 if self.second else 1 if self.first else 0)
+
+    @property
+    def operators(self) -> list[list[tuple[tuple[int, ...], float]]]:
+        """Each channel as a sum of (axes to differentiate along, weight)."""
+        plain = [(), *((i,) for i in self.first)]
+        return [
+            *([(axes, 1.0)] for axes in plain),
+            *([((i, j), w) for i, j, w in form] for form in self.second),
+            *([(axes, 1.0)] for axes in self.higher),
+        ]
 
     def coefficients(self, slope: Tensor, d: int) -> tuple[Tensor, Tensor, Tensor]:
         """slope [C, ...] on the channels, as the operator c + Σ b_i ∂_i + Σ a_ij ∂_i ∂_j.
@@ -37,7 +50,7 @@ class Needs:
         """
         b, a = slope.new_zeros(d, *slope.shape[1:]), slope.new_zeros(d, d, *slope.shape[1:])
         b[list(self.first)] = slope[1 : 1 + len(self.first)]
-        for form, coefficient in zip(self.second, slope[1 + len(self.first) :], strict=True):
+        for form, coefficient in zip(self.second, slope[1 + len(self.first) :], strict=False):
             for i, j, w in form:
                 a[i, j] += w * coefficient / 2
                 a[j, i] += w * coefficient / 2

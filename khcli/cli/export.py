@@ -34,7 +34,8 @@ def main(arguments: list[str]) -> int:
     require_run(folder)
 
     from khcli.runs import export
-    from khcli.runs.run import load, load_problem
+    from khcli.runs.loaded import load
+    from khcli.runs.run import load_problem
 
     solution, problem = load(folder), load_problem(folder)
     if suffix == ".pt2":

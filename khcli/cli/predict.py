@@ -32,7 +32,8 @@ def main(arguments: list[str]) -> int:
 
     from khcli.problems.points.pointfiles import read_chunks
     from khcli.runs.export import write_table
-    from khcli.runs.run import load, load_problem
+    from khcli.runs.loaded import load
+    from khcli.runs.run import load_problem
 
     solution, problem = load(folder), load_problem(folder)
     with replacing(out, folder, [points]) as file:

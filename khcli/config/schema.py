@@ -98,6 +98,7 @@ class Config:
     steps: int | None = None
     minutes: float | None = None
     budget: float = 100.0  # the work that rules may plan, in seconds of a two-core laptop
+    accuracy: float | None = 1e-5  # the relative error to refine to; null keeps the first plan
     tolerance: float = 1e-6  # the relative residual at which Gauss-Newton stops
     points: int | str | None = None
     boundary_points: int | str | None = None
@@ -113,6 +114,7 @@ class Config:
     out: str | None = None
     overwrite: bool = False
     spectrum: bool = False
+    slice: Any = None  # what solution.png shows
 
     def stored(self) -> dict[str, Any]:
         """Plain data, as config.yaml and sweep.json hold it."""
@@ -129,7 +131,7 @@ class Config:
         return Config(**{**LATER_KEYS, **stored, **groups})
 
 
-LATER_KEYS: dict[str, Any] = {"tanh_gain": 1.0, "input_std": 0.0}
+LATER_KEYS: dict[str, Any] = {"tanh_gain": 1.0, "input_std": 0.0, "accuracy": None, "slice": None}
 """The keys that a stored config may lack, with the values that such a run had."""
 
 COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_points")

@@ -35,6 +35,7 @@ class Blueprint:
     waves: list[list[float]] = field(default_factory=list)  # wavevectors for the first outer layer
     profiles: list[list[float]] = field(default_factory=list)  # first inner outputs, at the nodes
     wedges: list[Wedge] = field(default_factory=list)  # corners that get singular terms
+    mesh: dict[str, Any] = field(default_factory=dict)  # the cells of a spectral model
     gain: float = 1.0  # a factor on every layer's first weights
     input_std: float = 0.0  # unless 0, the input layer's first weights are scaled to this spread
 

@@ -45,6 +45,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         rows.append(("exact", formula(problem.solution)))
     if problem.reference is not None:
         rows.append(("reference", f"{len(problem.reference):,} points"))
+    rows += problem.readings
     if problem.settings:
         rows.append(("settings", ", ".join(f"{k}={v}" for k, v in problem.settings.items())))
     return rows

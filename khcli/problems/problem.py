@@ -4,19 +4,18 @@ import copy
 from pathlib import Path
 from typing import Any
 
-import torch
 from sympy import Expr
 from torch import Tensor
 
 from khcli import limits
-from khcli.config.problem_file import file_name, point_file
+from khcli.config.problem_file import file_name
 from khcli.config.schema import AUTO, CHOICES, COUNTS
 from khcli.errors import InputError, suggest
 from khcli.jets import Points
 from khcli.problems.domains.boundary import Boundary, Region, face_names
 from khcli.problems.domains.geometry import mapping, read_domain, read_variables
 from khcli.problems.domains.sampling import Source, seeded
-from khcli.problems.points.pointfiles import read_values
+from khcli.problems.points.given import read_given
 from khcli.problems.symbolic.algebra import multiply, number, substitute, subtract, symbols
 from khcli.problems.symbolic.calculus import Space
 from khcli.problems.symbolic.formulas import Scope, as_formula
@@ -45,12 +44,14 @@ class Problem:
     sides:      left and right of each term that the file states; right is None for auto
     held_out:   a tenth of `data`, which the data term never sees
     warnings:   what was odd in the file, but no mistake
+    readings:   (key, text): how each point file was understood
     """
 
     def __init__(self, spec: dict[str, Any], base: Path) -> None:
         self.spec, self.file = copy.deepcopy(spec), file_name(spec)
         self.name = str(spec.get("name") or "problem")
         self.warnings: list[str] = []
+        self.readings: list[tuple[str, str]] = []
         with located("settings"):
             self.settings = _settings(spec.get("settings"))
         columns, d = read_variables(spec)
@@ -229,21 +230,13 @@ class Problem:
                 self.conditions[face].append(term)
 
     def _read_points(self, key: str, base: Path) -> Points | None:
-        name = self.spec.get(key)
-        if name is None:
+        if self.spec.get(key) is None:
             return None
         with located(key):
-            if not isinstance(name, str):
-                raise InputError(f"expected the path of a point file, and found {quote(name)}")
-            x, values = map(torch.from_numpy, read_values(point_file(name, base), self.variables))
-            inside = self.domain.contains(x)
-            if not inside.any():
-                raise InputError("all points lie outside the domain; check their units and columns")
-        if outside := int((~inside).sum()):
-            self.warnings.append(
-                f"{key}: {outside:,} of {len(x):,} points lie outside the domain, and are left out"
-            )
-        return Points(x[inside], values=values[inside])
+            given = read_given(self.spec[key], base, self.variables, self.domain)
+        self.warnings += [f"{key}: {text}" for text in given.warnings]
+        self.readings += [(key, text) for text in given.readings]
+        return given.points
 
 
 def _settings(value: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from khcli.problems.problem import Problem
 from khcli.solving.evaluation import grid, values
 
 
-def picture(problem: Problem, solution: Solution) -> dict[str, Any]:
+def picture(problem: Problem, solution: Solution, chosen: Any = None) -> dict[str, Any]:
     """The solution on a line or a plane, for `solution.png`."""
     d, names, domain = len(problem.variables), problem.variables, problem.domain
     axes = (0, 1)[:d]

@@ -51,7 +51,7 @@ def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
         offset, scale = plan.survey.offset, plan.survey.scale
         rounded = round(offset, 1 - math.floor(math.log10(scale))) + 0.0
         lines.insert(2, ("scale", f"u ≈ {rounded:.12g} ± {scale:.2g}, judging by the data"))
-    return lines
+    return lines[:1] + problem.readings + lines[1:]
 
 
 def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
@@ -129,7 +129,7 @@ def write_history(folder: Path, solver: Solver) -> None:
         write_atomic(folder / SPECTRUM, spectrum.to_csv(index=False))
 
 
-def write_picture(folder: Path, solver: Solver) -> None:
+def write_picture(folder: Path, config: Config, solver: Solver) -> None:
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **picture(solver.problem, solver.solution))
+    np.savez_compressed(buffer, **picture(solver.problem, solver.solution, config.slice))
     write_atomic(folder / PICTURE, buffer.getvalue())

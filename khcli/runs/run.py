@@ -9,7 +9,6 @@ import yaml
 
 from khcli.config.schema import NEWTON, Config
 from khcli.errors import InputError
-from khcli.models.solution import Solution
 from khcli.planning.plan import Plan
 from khcli.problems.problem import Problem, build_problem
 from khcli.runs import checkpoint, record
@@ -18,7 +17,7 @@ from khcli.runs.signals import deferred_signals
 from khcli.solving import machine
 from khcli.solving.evaluation import ErrorMonitor, assess
 from khcli.solving.prepare import device_for, prepare
-from khcli.solving.solve import begin, restore, stored_solution
+from khcli.solving.solve import begin, restore
 from khcli.solving.solver import Setup, Solver
 from khcli.training.objective import Diverged
 from khcli.training.observer import Observer
@@ -64,10 +63,6 @@ def resume(folder: Path, report: Report, observer: Observer | None = None) -> Re
         # Another process may have written a later checkpoint before this one had the lock.
         solver = restore(problem, checkpoint.read(folder), setup)
         return _finish(folder, config, solver, received, report)
-
-
-def load(folder: Path | str) -> Solution:
-    return stored_solution(checkpoint.read(Path(folder))).eval()
 
 
 def load_problem(folder: Path | str) -> Problem:
@@ -157,7 +152,7 @@ def _conclude(
     if status == "interrupted":  # a scheduler gives little time after its signal
         return record.write_result(folder, config, solver, status, **more)
     assessment = assess(solver.problem, solver.solution, solver.plan.survey)
-    record.write_picture(folder, solver)
+    record.write_picture(folder, config, solver)
     result = record.write_result(folder, config, solver, status, assessment, **more)
     report(folder)
     return result

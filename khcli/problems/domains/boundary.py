@@ -5,7 +5,7 @@ into the domain. That one test deals with holes that overlap or cut the outer bo
 """
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -19,13 +19,18 @@ from khcli.problems.domains.shapes import Ball, Box, Solid, enclosure
 _STEP = 1e-10  # of each range
 _FLOOR = 0.25  # within a region, a part gets at least this fraction of an equal share
 
+Keeps = Callable[[Tensor, Tensor], Tensor]
+"""Space coordinates [N, s] on a face or a surface, and outward normals -> which are in the part."""
+
 
 @dataclass(frozen=True)
 class Part:
     name: str
     patch: Patch
+    keeps: Keeps | None = None  # None at an end of time
     axis: int | None = None  # of a face of the box
     side: int = 0  # 0 for its lower face, 1 for the upper
+    solid: Solid | None = None  # whose surface it is, if it is no face
 
 
 def face_names(variables: Sequence[str]) -> dict[str, tuple[int, int]]:
@@ -52,18 +57,18 @@ class Boundary:
         parts = []
         for name, (axis, side) in face_names(variables).items():
             if axis == domain.time:
-                parts.append(Part(name, domain.interior, axis, side))
+                parts.append(Part(name, domain.interior, None, axis, side))
                 continue
             k = domain.spatial.index(axis)
             if name in claimed:
                 self._claimed[side, k] = (domain.box.lower, domain.box.upper)[side][k]
-            if patch := self._face(k, side, name in claimed):
-                parts.append(Part(name, patch, axis, side))
+            if face := self._face(k, side, name in claimed):
+                parts.append(Part(name, *face, axis, side))
         solids = list(domain.solids.values())
         for k, (name, solid) in enumerate(domain.solids.items()):
             earlier, later = (self._near(solid, some) for some in (solids[:k], solids[k + 1 :]))
-            if patch := self._surface(solid, earlier, later):
-                parts.append(Part(name, patch))
+            if surface := self._surface(solid, earlier, later):
+                parts.append(Part(name, *surface, solid=solid))
         self.parts = {part.name: part for part in parts if part.patch.rate}
         measures = [part.patch.log_measure for part in self.parts.values()]
         shares = torch.tensor(measures, dtype=torch.float64).softmax(0)
@@ -88,7 +93,7 @@ class Boundary:
             if other is self.domain.shape or ((other.lower <= upper) & (other.upper >= lower)).all()
         ]
 
-    def _face(self, k: int, side: int, claimed: bool) -> Patch | None:
+    def _face(self, k: int, side: int, claimed: bool) -> tuple[Patch, Keeps] | None:
         domain, shape = self.domain, self.domain.shape
         level, step = float((domain.box.lower, domain.box.upper)[side][k]), float(self._step[k])
         others = [j for j in range(len(domain.spatial)) if j != k]
@@ -106,20 +111,24 @@ class Boundary:
         plate = enclosure(Box(domain.box.lower[others], domain.box.upper[others]), section)
         cutting = [solid for solid in domain.solids.values() if reaches(solid)]
 
+        def keeps(y: Tensor, normal: Tensor) -> Tensor:
+            keep = domain.allows(y - step * normal, cutting)
+            if shape is not None and not claimed:
+                keep &= shape.covers(y + step * normal)
+            return keep
+
         def propose(numbers: Tensor) -> tuple[Points, Tensor]:
             u = numbers[:, domain.spatial]
             y, normal = torch.full_like(u, level), torch.zeros_like(u)
             y[:, others], normal[:, k] = plate.fill(u[:, others], numbers[:, -1]), 2 * side - 1
-            keep = domain.allows(y - step * normal, cutting)
-            if shape is not None and not claimed:
-                keep &= shape.covers(y + step * normal)
-            return self._points(y, normal, numbers), keep
+            return self._points(y, normal, numbers), keeps(y, normal)
 
-        return Patch(
-            propose, len(domain.lower), plate.log_volume(domain.width[others]), not cutting
-        )
+        measure = plate.log_volume(domain.width[others])
+        return Patch(propose, len(domain.lower), measure, not cutting), keeps
 
-    def _surface(self, solid: Solid, earlier: list[Solid], later: list[Solid]) -> Patch | None:
+    def _surface(
+        self, solid: Solid, earlier: list[Solid], later: list[Solid]
+    ) -> tuple[Patch, Keeps] | None:
         domain, is_hole = self.domain, solid is not self.domain.shape
         # Where a box is cut off, its new side must lie clear of the domain.
         margin = 2 * self._step * isinstance(solid, Box)
@@ -128,16 +137,19 @@ class Boundary:
             return None
         limit = domain.box if is_hole else Box(*self._claimed)
 
-        def propose(numbers: Tensor) -> tuple[Points, Tensor]:
-            y, normal = clipped.skin(numbers[:, domain.spatial], numbers[:, -1], domain.width)
-            normal = -normal if is_hole else normal
+        def keeps(y: Tensor, normal: Tensor) -> Tensor:
             step = self._step * torch.nn.functional.normalize(normal * domain.width, eps=1e-300)
             keep = domain.allows(y - step, earlier + later) & limit.covers(y + step)
             for other in earlier:  # a surface that two solids share belongs to the first
                 keep &= other.covers(y + step) == (other is domain.shape)
-            return self._points(y, normal, numbers), keep
+            return keep
 
-        return Patch(propose, len(domain.lower), clipped.log_area(domain.width))
+        def propose(numbers: Tensor) -> tuple[Points, Tensor]:
+            y, normal = clipped.skin(numbers[:, domain.spatial], numbers[:, -1], domain.width)
+            normal = -normal if is_hole else normal
+            return self._points(y, normal, numbers), keeps(y, normal)
+
+        return Patch(propose, len(domain.lower), clipped.log_area(domain.width)), keeps
 
 
 class Region:

@@ -11,6 +11,9 @@ from torch import Tensor
 Form = tuple[tuple[int, int, float], ...]
 """A second-order operator Σ w ∂²/∂x_i∂x_j with constant weights, as entries (i, j, w), i ≤ j."""
 
+Operator = list[tuple[tuple[int, ...], float]]
+"""A sum of derivatives of any order, as entries (the axes to differentiate along, weight)."""
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -34,14 +37,14 @@ class Needs:
         return max(map(len, self.higher), default=2 if self.second else 1 if self.first else 0)
 
     @property
-    def operators(self) -> list[list[tuple[tuple[int, ...], float]]]:
-        """Each channel as a sum of (axes to differentiate along, weight)."""
-        plain = [(), *((i,) for i in self.first)]
-        return [
-            *([(axes, 1.0)] for axes in plain),
-            *([((i, j), w) for i, j, w in form] for form in self.second),
-            *([(axes, 1.0)] for axes in self.higher),
-        ]
+    def operators(self) -> list[Operator]:
+        """What each channel holds."""
+
+        def single(*derivatives: tuple[int, ...]) -> list[Operator]:
+            return [[(axes, 1.0)] for axes in derivatives]
+
+        forms: list[Operator] = [[((i, j), w) for i, j, w in form] for form in self.second]
+        return single((), *((i,) for i in self.first)) + forms + single(*self.higher)
 
     def coefficients(self, slope: Tensor, d: int) -> tuple[Tensor, Tensor, Tensor]:
         """slope [C, ...] on the channels, as the operator c + Σ b_i ∂_i + Σ a_ij ∂_i ∂_j.

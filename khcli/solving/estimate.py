@@ -1,0 +1,16 @@
+"""How wrong a solution is, as judged without `exact` or `reference`. It is no bound."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Estimate:
+    error: float  # relative L2 error, ‖e‖ / ‖u‖; the worst of the fields
+    of_variation: float  # ‖e‖ / ‖u - mean u‖, likewise
+    fields: list[float]  # `error` for each field
+    method: str  # a few plain words for the closing table
+    at: Callable[[Tensor], Tensor]  # [N, d] -> [N] (or [N, F]), the size of the error there
+    most_points: int  # the most points that `at` can afford, for a picture

@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
-.PHONY: demo test lint bench bench-accuracy bench-paper reproduce-tables
+.PHONY: demo test lint bench bench-accuracy bench-refine bench-paper reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -21,6 +21,9 @@ bench: .venv/.bench
 
 bench-accuracy: .venv/.bench
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)
+
+bench-refine: .venv/.bench
+	$(BIN)/python benchmarks/refine.py $(ARGS)
 
 bench-paper: .venv/.dev
 	$(BIN)/python benchmarks/paper.py $(ARGS)

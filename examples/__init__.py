@@ -1,0 +1,1 @@
+"""The example problems, installed as `khcli.examples`."""

@@ -10,6 +10,7 @@ from khcli.models.network import Blueprint, Network
 
 
 class HOrder(Network):
+    double_points = layered = True
     when_too_large = "its basis has (p+1)^d functions, so use model=khorder"
 
     def __init__(self, blueprint: Blueprint) -> None:

@@ -10,6 +10,9 @@ from khcli.models.network import Blueprint, Network
 # Row k holds the coefficients of t^k in the four uniform cubic B-splines that live on a cell.
 CUBIC = [[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]
 HIDDEN_RANGE = 4.0  # the hidden nodes' grid is fixed, so it leaves their values room to grow
+# It has no matrix products. These many multiply-adds take as long as one derivative of an edge,
+# and as one channel of a hidden node.
+EDGE_WORK, NODE_WORK = 700, 30
 
 
 class Edges(nn.Module):
@@ -47,13 +50,16 @@ class Edges(nn.Module):
 
 class Kan(Network):
     has_order = False
-    layered = False
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
         grid = blueprint.options["grid"]
         self.first = Edges(blueprint.d, blueprint.gw, grid, 1.0)
         self.second = Edges(blueprint.gw, 1, grid, HIDDEN_RANGE)
+
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        blueprint.require_counts()
 
     def describe(self) -> str:
         b = self.blueprint
@@ -66,9 +72,8 @@ class Kan(Network):
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
-        """It has no matrix products. An edge takes about as long as this many multiply-adds."""
-        edge = 700 * (1 + needs.order)
-        return (edge + 30 * needs.channels) * blueprint.gw, edge * blueprint.d * blueprint.gw
+        edge = EDGE_WORK * (1 + needs.order)
+        return (edge + NODE_WORK * needs.channels) * blueprint.gw, edge * blueprint.d * blueprint.gw
 
     def forward(self, s: Tensor) -> Tensor:
         hidden = self.first(s.to(self.like.dtype))[0].sum(1) + self.first.bias

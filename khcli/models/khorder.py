@@ -9,7 +9,10 @@ from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 
-LINEAR_GAIN = 1e4
+# The linear initialisation divides the first layer by LINEAR_SHRINK and multiplies the last by
+# LINEAR_GAIN, so the signal between them is tiny, and u starts near zero.
+LINEAR_SHRINK, LINEAR_GAIN = 1e7, 1e4
+FEW_FEATURES = 16  # inner outputs of all coordinates, up to which a pool's table holds them as such
 
 
 class KHOrder(Network):
@@ -17,6 +20,8 @@ class KHOrder(Network):
 
     The first outer layer is a sum Σ_i W_i h(x_i), of which ∂/∂x_i touches only block i.
     """
+
+    double_points = layered = starts_from_profiles = gains_from_input_std = True
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
@@ -26,12 +31,12 @@ class KHOrder(Network):
         first, last = self.inner.stack[0].weight.data, self.outer.stack[-1].weight.data
         if blueprint.start != "xavier":
             # Random nodal values have second derivatives of size p⁴, and training would spend its
-            # first steps on silencing them.
+            # first steps on making them small.
             first.copy_(random_polynomials(blueprint.hw, blueprint.p))
         if blueprint.start == "linear":
-            # So small a signal passes each activation unbent. The net is then a polynomial, which
-            # is linear in the first weights, and Gauss-Newton is a spectral method.
-            first.div_(LINEAR_GAIN * 1e3)
+            # An activation is linear for a tiny signal. The net is then a polynomial whose nodal
+            # values are the first layer's weights, and Gauss-Newton acts as a spectral method.
+            first.div_(LINEAR_SHRINK)
             last.mul_(LINEAR_GAIN)
         if blueprint.profiles:
             self._start_from(torch.tensor(blueprint.profiles))
@@ -58,6 +63,10 @@ class KHOrder(Network):
         mix.weight[: len(k), :: self.blueprint.inner_outputs] = k
         mix.bias[1::2] = torch.pi / 2
         last.weight.zero_()
+
+    @classmethod
+    def starts_from_waves(cls, blueprint: Blueprint) -> bool:
+        return (blueprint.hd, blueprint.gd, blueprint.activation) == (1, 1, "sin")
 
     @staticmethod
     def size(blueprint: Blueprint) -> int:
@@ -122,7 +131,7 @@ class KHOrder(Network):
 
     @property
     def _narrow(self) -> bool:
-        return self.outer.widths[0] <= min(16, self.blueprint.gw / 4)
+        return self.outer.widths[0] <= min(FEW_FEATURES, self.blueprint.gw / 4)
 
     @property
     def _blocks(self) -> Tensor:

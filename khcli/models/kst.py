@@ -14,6 +14,8 @@ from khcli.models.jet_ops.operations import UNIVARIATE, activate, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 
+UNIT_WORK = 30  # multiply-adds that take as long as one activation in one channel
+
 
 class Spline(nn.Module):
     """g(z) = Σ_k w_k relu(z − z_k), with its knots spread over [0, d] at first."""
@@ -32,7 +34,7 @@ class Spline(nn.Module):
 
 
 class Kst(Network):
-    layered = False
+    double_points = True
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
@@ -52,7 +54,9 @@ class Kst(Network):
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
-        return needs.channels * (2 * blueprint.d + 1) * (cls.size(blueprint) + 30 * blueprint.gw), 0
+        return needs.channels * (2 * blueprint.d + 1) * (
+            cls.size(blueprint) + UNIT_WORK * blueprint.gw
+        ), 0
 
     def forward(self, s: Tensor) -> Tensor:
         inner = lagrange(s, self.blueprint.p)[0].to(self.a.dtype) @ self.a

@@ -1,8 +1,8 @@
 """What every network offers, and the description from which one is built."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from importlib import import_module
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -10,16 +10,18 @@ from torch import Tensor, nn
 
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.models import registry
+from khcli.models.autograd_jet import autograd_jet
 from khcli.models.singular import SingularTerms, Wedge
 
-PACKAGE = "khcli.models."
+AUTOGRAD_SLOWDOWN = 4  # a rough guess at the cost of a jet by autograd, in hand-written ones
 
 
 @dataclass(frozen=True)
 class Blueprint:
     """All that fixes a network's shape. It is stored in the checkpoint."""
 
-    network: str
+    network: str  # the import path of one of our classes, or plugin:NAME
     lower: tuple[float, ...]
     upper: tuple[float, ...]
     p: int
@@ -31,18 +33,29 @@ class Blueprint:
     activation: str
     scaled: bool = True  # False: a net that reads coordinates gets them in the user's units
     options: dict[str, Any] = field(default_factory=dict)
-    start: str = "xavier"  # the first weights: xavier, smooth or linear
+    start: str = "xavier"  # the initialisation: xavier, smooth or linear
     waves: list[list[float]] = field(default_factory=list)  # wavevectors for the first outer layer
     profiles: list[list[float]] = field(default_factory=list)  # first inner outputs, at the nodes
     wedges: list[Wedge] = field(default_factory=list)  # corners that get singular terms
     mesh: dict[str, Any] = field(default_factory=dict)  # the cells of a spectral model
-    gain: float = 1.0  # a factor on every layer's first weights
-    input_std: float = 0.0  # unless 0, the input layer's first weights are scaled to this spread
+    gain: float = 1.0  # a factor on every layer's initial weights
+    input_std: float = 0.0  # unless 0, the input layer's weights start with this spread
+    fields: int = 1
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of trainable parameters."""
-        return self.kind.size(self) + SingularTerms.size(self.wedges)
+        singular = self.fields * SingularTerms.size(self.wedges)
+        return self.copies * self.kind.size(self.of_one_copy) + singular
+
+    @property
+    def copies(self) -> int:
+        """How many networks there are: one for each field, unless one can give them all."""
+        return 1 if self.kind.several_fields else self.fields
+
+    @property
+    def of_one_copy(self) -> "Blueprint":
+        return self if self.copies == 1 else replace(self, fields=1)
 
     @property
     def d(self) -> int:
@@ -53,25 +66,39 @@ class Blueprint:
         """The hidden layers of a dense net that is as deep and wide as the K-HOrderDNN."""
         return [max(self.hw, self.gw)] * (self.hd + self.gd + 1)
 
-    @property
+    @cached_property
     def kind(self) -> type["Network"]:
-        # A run folder is data: it may name one of our networks, and no other code.
-        module, _, name = self.network.rpartition(".")
-        try:
-            kind = getattr(import_module(module), name) if module.startswith(PACKAGE) else None
-        except (ImportError, AttributeError):
-            kind = None
+        kind = registry.find(self.network)
         if not (isinstance(kind, type) and issubclass(kind, Network)):
-            raise InputError(f"model.network: '{self.network}' is no network in {PACKAGE[:-1]}")
+            raise InputError(
+                f"model.network: '{self.network}' is no network: it must be a subclass of "
+                "khcli.networks.Network, in khcli.models or from a plug-in"
+            )
+        if missing := ", ".join(sorted(kind.__abstractmethods__)):
+            raise InputError(f"model.network: '{self.network}' does not define {missing}")
         return kind
+
+    def require_counts(self) -> None:
+        """For a network whose options are all sizes."""
+        for key, value in self.options.items():
+            if type(value) is not int or value < 1:
+                raise InputError(f"model.options.{key} must be a positive integer, not {value}")
 
 
 class Network(nn.Module, ABC):
-    """A function of s in [-1, 1]^d. Points come in float64, so that a basis loses no digits."""
+    """A function of s in [-1, 1]^d. A subclass needs only `__init__` and `forward`.
 
-    has_order: ClassVar[bool] = True  # whether p means anything to it
-    layered: ClassVar[bool] = True  # all parameters are in `Layer`s, as Gauss-Newton needs
-    collocated: ClassVar[bool] = True  # False: its loss is a quadrature, in float64
+    The attributes below say what it can do. The planner and the optimizers go by them.
+    """
+
+    has_order = True  # p means something to it
+    several_fields = False  # it gives all of `blueprint.fields`; else each field gets a copy
+    higher_derivatives = False  # its `jet` covers `Needs.higher`; else autograd gives those
+    double_points = False  # it takes s in float64 whatever its dtype, so that a basis keeps digits
+    layered = False  # its `jet` uses parameters only through `Layer`s, so its Jacobian is cheap
+    collocated = True  # it trains on sampled points; else its loss is a quadrature, in float64
+    starts_from_profiles = False  # it reads `blueprint.profiles`
+    gains_from_input_std = False  # large input weights help it to reach high frequencies
     when_too_large: ClassVar[str] = "choose smaller widths"
     like: Tensor  # empty, with the network's device and dtype
 
@@ -80,36 +107,66 @@ class Network(nn.Module, ABC):
         self.blueprint = blueprint
         self.register_buffer("like", torch.empty(0), persistent=False)
 
+    @abstractmethod
+    def forward(self, s: Tensor) -> Tensor:
+        """[N, d] -> [N], in plain operations that autograd can nest and torch can export.
+
+        A network of `several_fields` gives [N, F] if there is more than one.
+        """
+
+    def jet(self, s: Tensor, needs: Needs) -> Tensor:
+        """[N, d] -> [F·C, N]. A hand-written one is faster than this."""
+        return autograd_jet(self, s, needs)
+
+    def any_jet(self, s: Tensor, needs: Needs) -> Tensor:
+        """`jet`, or autograd's for derivatives that `jet` does not cover."""
+        if needs.higher and not self.higher_derivatives:
+            return autograd_jet(self, s, needs)
+        return self.jet(s, needs)
+
+    def cast(self, s: Tensor) -> Tensor:
+        """Points in the dtype that this network takes."""
+        return s if self.double_points else s.to(self.like.dtype)
+
     def describe(self) -> str:
         b = self.blueprint
         return f"hd/hw/gd/gw {b.hd}/{b.hw}/{b.gd}/{b.gw}, {b.activation}"
 
-    @staticmethod
-    @abstractmethod
-    def size(blueprint: Blueprint) -> int:
-        """The number of trainable parameters, found without allocating them."""
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        """Raises InputError for a blueprint that it cannot be built from."""
+
+    @classmethod
+    def starts_from_waves(cls, blueprint: Blueprint) -> bool:
+        """Whether, in this shape, it can start as the plane waves of `blueprint.waves`."""
+        return False
+
+    @classmethod
+    def size(cls, blueprint: Blueprint) -> int:
+        """The number of trainable parameters, found without allocating them if that can be."""
+        with torch.random.fork_rng([]):
+            try:
+                with torch.device("meta"):
+                    network = cls(blueprint)
+            except (RuntimeError, TypeError):  # its initialisation reads the values of tensors
+                network = cls(blueprint)
+        return sum(p.numel() for p in network.parameters() if p.requires_grad)
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
         """The multiply-adds of one point's jet: its own, and those that a pool can share."""
-        return needs.channels * cls.size(blueprint), 0
+        slowdown = AUTOGRAD_SLOWDOWN if cls.jet is Network.jet and needs.order else 1
+        return slowdown * needs.channels * cls.size(blueprint), 0
 
-    @abstractmethod
-    def forward(self, s: Tensor) -> Tensor:
-        """[N, d] -> [N], in plain operations that autograd can nest and torch can export."""
-
-    @abstractmethod
-    def jet(self, s: Tensor, needs: Needs) -> Tensor:
-        """[N, d] -> [C, N]."""
-
-    @abstractmethod
     def footprint(self, needs: Needs, pooled: bool) -> int:
         """How many numbers a point takes in the widest layer. It sets the size of a tile."""
+        sides = [side for parameter in self.parameters() for side in parameter.shape]
+        return needs.channels * max(self.blueprint.d, *sides, 1)
 
     def tabulate(self, pool: Tensor, needs: Needs) -> Tensor | None:
         """What all points drawn from pool [M, d] share, if the network can gain from that."""
         return None
 
     def pooled_jet(self, table: Tensor, index: Tensor, needs: Needs) -> Tensor:
-        """The jet [C, N] at the points index [N, d], from what `tabulate` gave."""
+        """The jet [F·C, N] at the points index [N, d], from what `tabulate` gave."""
         raise NotImplementedError

@@ -10,6 +10,7 @@ from khcli.models.network import Blueprint, Network
 
 class Pinn(Network):
     has_order = False
+    double_points = layered = True
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
+from khcli.models.autograd_jet import autograd_jet
 from khcli.models.layers import Layer
 
 Wedge = dict[str, Any]
@@ -24,26 +25,30 @@ class SingularTerms(nn.Module):
     The second form ends the branch cut at z = −1, inside a hole.
     """
 
-    def __init__(self, wedges: list[Wedge]) -> None:
+    def __init__(self, wedges: list[Wedge], fields: int = 1) -> None:
         super().__init__()
         self.wedges = wedges
-        self.layer = Layer(self.size(wedges) - 1, 1)
+        self.layer = Layer(self.size(wedges) - 1, fields)
         nn.init.zeros_(self.layer.weight)
 
     @staticmethod
     def size(wedges: list[Wedge]) -> int:
+        """The parameters for one field."""
         return 2 * sum(len(wedge["powers"]) for wedge in wedges) + 1 if wedges else 0
 
     def forward(self, s: Tensor) -> Tensor:
-        """[N, 2] -> [N]."""
+        """[N, 2] -> [N], or [N, F] for several fields."""
         terms = torch.cat([part for wedge in self.wedges for part in _power(wedge, s)], 1)
-        return self.layer(terms.to(self.layer.weight.dtype))[:, 0]
+        return self.layer(terms.to(self.layer.weight.dtype)).squeeze(1)
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
-        """[N, 2] -> [C, N]."""
+        """[N, 2] -> [F·C, N]."""
+        if needs.higher:
+            return autograd_jet(self, s, needs)
         jets = [_jet(wedge, s, needs) for wedge in self.wedges]
         terms = torch.cat([part for jet in jets for part in (jet.real, jet.imag)], 2)
-        return self.layer.biased(self.layer.product(terms.to(self.layer.weight.dtype)))[..., 0]
+        jet = self.layer.biased(self.layer.product(terms.to(self.layer.weight.dtype)))
+        return jet.movedim(2, 0).flatten(0, 1)
 
 
 def _z(wedge: Wedge, s: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.jet_ops.operations import UNIVARIATE, activate
 from khcli.models.layers import dense_size
@@ -19,7 +20,6 @@ class Tnn(Network):
     """
 
     has_order = False
-    layered = False
     collocated = False
     c: Tensor
 
@@ -33,6 +33,15 @@ class Tnn(Network):
         self.weights = nn.ParameterList(drawn(a / 3, a, b) for a, b in sizes)
         self.biases = nn.ParameterList(drawn(a, 1, b) for a, b in sizes)
         self.register_buffer("c", torch.ones(blueprint.options["rank"]))
+
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        blueprint.require_counts()
+        if blueprint.fields > 1:
+            raise InputError(
+                f"model=tnn solves for one real field, and this problem has {blueprint.fields}: "
+                "use model=khorder"
+            )
 
     def describe(self) -> str:
         return f"{_widths(self.blueprint)} for each coordinate, sin"

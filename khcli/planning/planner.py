@@ -102,14 +102,11 @@ class Planner:
             raise InputError("activation=relu has no second derivative: use tanh, silu or sin")
         if shape["p"] > 2 * rules.HIGHEST_ORDER:
             raise InputError(f"p={shape['p']} is past the limit of {2 * rules.HIGHEST_ORDER}")
-        for key, value in model.options.items():
-            if type(value) is not int or value < 1:
-                raise InputError(f"model.options.{key} must be a positive integer, not {value}")
         config, tanh = self.config, shape["activation"] == "tanh"
         if (input_std := config.input_std) is None:
             steep = tanh and not self._by_rule and model.network == KHORDER.network
             input_std = rules.input_std(self.survey) if steep else 0.0
-        return Blueprint(
+        blueprint = Blueprint(
             model.network,
             tuple(problem.domain.lower.tolist()),
             tuple(problem.domain.upper.tolist()),
@@ -121,6 +118,8 @@ class Planner:
             input_std=input_std,
             **shape,
         )
+        blueprint.kind.check(blueprint)
+        return blueprint
 
     def _sampler(self, p: int) -> Sampler:
         sampler = self.config.sampler

@@ -46,7 +46,8 @@ class QuadratureObjective(Objective):
         root = form.weights.sqrt()[:, None].to(network.like)
         jets = root * network.factors(form.nodes[:, None].expand(-1, len(form.source)).to(root))
         phi, f = jets[0], root * form.source.to(root)
-        l_phi = self.solution.scale * (form.operator.to(root)[..., None, None] * jets).sum(0)
+        scale = root.new_tensor(self.solution.scale)
+        l_phi = scale * (form.operator.to(root)[..., None, None] * jets).sum(0)
 
         # Products over the coordinates so far, in which L has acted on neither side, the left,
         # or both. Its acting on the right alone is the transpose.

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    import torch
+    from khcli.runs.loaded import LoadedSolution
 
 __version__ = "0.1.0"
 __all__ = ["load", "train"]
@@ -35,8 +35,12 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
     return {**result, "folder": str(folder)}
 
 
-def load(folder: str | Path) -> torch.nn.Module:
-    """The solution in a run folder: a module from points [N, d] to u [N], in the user's units."""
+def load(folder: str | Path) -> LoadedSolution:
+    """The solution in a run folder: a torch module from points [N, d] to values, in your units.
+
+    The values are [N] for one field and [N, fields] for several. A tensor gives a tensor, and a
+    NumPy array or a list gives a NumPy array. `.contains(points)` tells which are in the domain.
+    """
     from khcli.runs import loaded
 
     return loaded.load(Path(folder))

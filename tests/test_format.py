@@ -20,7 +20,11 @@ def test_a_finished_run_predicts_what_it_did(khorder, tmp_path):
     assert (
         khorder("predict", folder, "points=points.csv", "out=u.csv", "derivatives=true").status == 0
     )
-    pd.testing.assert_frame_equal(pd.read_csv("u.csv"), EXPECTED, rtol=1e-9, atol=1e-9)
+    table = pd.read_csv("u.csv")
+    assert list(table) == [*EXPECTED, "relative_residual"]
+    pd.testing.assert_frame_equal(table[list(EXPECTED)], EXPECTED, rtol=1e-9, atol=1e-9)
+    scale = torch.load(folder / "checkpoint.pt")["plan"]["survey"]["term_scales"][0]
+    assert list(table.relative_residual) == pytest.approx(list(EXPECTED.residual / scale))
     assert khorder("report", folder).status == 0
     assert (folder / "solution.png").exists()
 

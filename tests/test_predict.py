@@ -1,9 +1,11 @@
 """`khorder check`, `predict` and `export`, on a small run."""
 
+import copy
 import subprocess
 import sys
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,9 @@ import torch
 
 import khcli
 from khcli.cli.main import main
+from khcli.errors import InputError
+from khcli.jets import Needs
+from khcli.runs.folder import read_result
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PROBLEM = """
@@ -43,9 +48,12 @@ def here(tmp_path, monkeypatch):
 
 def test_predict_keeps_the_columns_and_adds_derivatives(run, here, capsys):
     assert main(["predict", str(run), "points=in.csv", "out=new/u.csv", "derivatives=true"]) == 0
-    assert "2 of 4 points lie outside" in capsys.readouterr().err
+    out, err = capsys.readouterr()
+    assert "x from 'X', y from 'y (m)', t from 'T'" in out
+    assert "2 of 4 points lie outside" in err and "may be a temperature" in err
     table = pd.read_csv("new/u.csv")
-    assert list(table) == ["name", "t", "y", "x", "u_input", "u", "u_x", "u_y", "u_t", "residual"]
+    added = ["u", "u_x", "u_y", "u_t", "residual", "relative_residual"]
+    assert list(table) == ["name", "t", "y", "x", "u_input", *added]
     assert list(table["name"]) == ["'=1+1", "b", "c", "d"]
     assert table.loc[[1, 3], "u":].isna().all(axis=None)
 
@@ -56,7 +64,7 @@ def test_predict_keeps_the_columns_and_adds_derivatives(run, here, capsys):
     x, s = points[:, 0], points[:, 1] + points[:, 2]
     source = x * s.cos() + x * s.sin() + x**3 * s.sin() ** 2
     expected = torch.column_stack([u, g, g[:, 2] - u_yy + x * u**2 - source]).detach()
-    np.testing.assert_allclose(table.loc[[0, 2], "u":], expected, rtol=1e-9, atol=1e-11)
+    np.testing.assert_allclose(table.loc[[0, 2], "u":"residual"], expected, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -70,6 +78,9 @@ def test_predict_keeps_the_columns_and_adds_derivatives(run, here, capsys):
         ("predict RUN point=in.csv out=old.csv", "did you mean 'points'"),
         ("predict RUN points=in.csv out=old.csv derivatives=2", "true or false"),
         ("predict RUN/.. points=in.csv out=old.csv", "choose one run"),
+        ("predict RUN points=in.csv out=old.csv columns.x=east", "has no column 'east'"),
+        ("predict RUN points=in.csv out=old.csv columns.z=X", "'z' is not one of x, y, t"),
+        ("predict RUN points=in.csv out=old.csv columns=x", "columns.x=NAME"),
         ("export RUN out=old.csv", "must end in one of"),
         ("export RUN out=RUN/solution.npz", "would overwrite"),
         ("export RUN out=u.npz t=9", "outside [0, 3]"),
@@ -100,9 +111,79 @@ def test_the_exported_program_needs_torch_alone(run, here):
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_the_relative_residual_is_on_the_scale_of_the_closing_table(run, here):
+    np.save("in.npy", np.random.default_rng(0).uniform([0, -1, 0], [2, 0, 3], (4000, 3)))
+    assert main(["predict", str(run), "points=in.npy", "out=u.csv", "derivatives=true"]) == 0
+    size = (pd.read_csv("u.csv")[["residual", "relative_residual"]] ** 2).mean() ** 0.5
+    reported = pytest.approx(read_result(run)["residuals"]["equation"], rel=0.1)
+    assert size.relative_residual == reported and size.residual != reported
+
+
+def test_predict_is_told_the_columns(run, here, capsys):
+    Path("in.csv").write_text("T,y,east (m)\n0.5,-0.25,1.5\n")
+    words = ["predict", str(run), "points=in.csv", "out=u.csv"]
+    assert main(words) == 2
+    assert "columns.x=NAME" in capsys.readouterr().err
+    assert main([*words, "columns.x=east (m)", "columns.t=1"]) == 0
+    assert not capsys.readouterr().err
+    assert pd.read_csv("u.csv").u[0] == pytest.approx(khcli.load(run)([1.5, -0.25, 0.5]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252", "shift_jis"])
+def test_labels_come_through_whole(run, here, capsys, encoding):
+    label = "測定点" if encoding == "shift_jis" else "Düse Ø 5"
+    text = f'{label},x,y,t\n{label},1,0,1\n"two\n\nlines, 5"" apart",1,0,2\n'
+    Path("in.csv").write_bytes(text.encode(encoding))
+    assert main(["predict", str(run), "points=in.csv", "out=u.csv"]) == 0
+    legacy = not encoding.startswith("utf")
+    assert ("encoding is not UTF-8" in capsys.readouterr().err) == legacy
+    table = pd.read_csv("u.csv", encoding=encoding if legacy else "utf-8")
+    assert list(table[label]) == [label, 'two\n\nlines, 5" apart']
+
+
+def test_a_loaded_solution_takes_arrays_and_lists_and_knows_its_domain(run):
+    u, points = khcli.load(run), [[1.5, -0.25, 0.5], [1, -0.5, 1], [2, 0, 3], [0, 0, 4]]
+    x = torch.tensor(points, dtype=torch.float64)
+    expected = u.jet(x, Needs())[0].numpy()
+    for given in (points, np.array(points), pd.DataFrame(points)):
+        assert isinstance(u(given), np.ndarray)
+        np.testing.assert_allclose(u(given), expected)
+        assert u.contains(given).tolist() == [True, False, True, False]
+    np.testing.assert_allclose(u(np.array(points)[::-1]), expected[::-1])
+    np.testing.assert_allclose(u(x.view(2, 2, 3)).detach(), expected.reshape(2, 2))
+    assert u(points[0]).shape == () and u(x[:0]).shape == (0,)
+    assert u(x.float()).dtype == torch.float32 and u.contains(x).dtype == torch.bool
+    np.testing.assert_allclose(copy.deepcopy(u)(points), expected)
+    assert u.state_dict().keys() == torch.load(run / "checkpoint.pt")["model"].keys()
+
+
+@pytest.mark.parametrize(
+    "points",
+    [torch.ones(1, 1), torch.ones(3, 5), np.ones(4), 0.5, [[1, 2, 3], [1]], [["1", "2", "3"]]],
+)
+def test_a_loaded_solution_refuses_other_shapes(run, points):
+    u = khcli.load(run)
+    for call in (u, u.contains, lambda x: u.jet(x, Needs())):
+        with pytest.raises(InputError, match="points"):
+            call(points)
+
+
+@pytest.mark.parametrize(("words", "held"), [([], None), (["t=1"], 1)])
+def test_another_library_reads_the_vtk_file(run, here, words, held):
+    assert main(["export", str(run), "out=u.vtk", "grid=5", *words]) == 0
+    mesh, u = meshio.read("u.vtk"), khcli.load(run)
+    x, y, t = mesh.points.T
+    t = t if held is None else t + held
+    points = np.column_stack([x, y, t])
+    assert (x.min(), x.max(), y.min(), y.max(), t.max()) == (0, 2, -1, 0, held or 3)
+    in_pin = np.hypot(x - 1, y + 0.5) < 0.2
+    for name, values in {"u": u(points), "u_exact": x * np.sin(y + t)}.items():
+        expected = np.where(in_pin, np.nan, values)
+        np.testing.assert_allclose(mesh.point_data[name].ravel(), expected, atol=1e-12)
+
+
 def test_grids_hold_the_solution_in_the_right_order(run, here):
-    for name in ("u.npz", "u.vtk"):
-        assert main(["export", str(run), f"out={name}", "grid=5", "t=1"]) == 0
+    assert main(["export", str(run), "out=u.npz", "grid=5", "t=1"]) == 0
     with np.load("u.npz") as file:
         grid = dict(file)
     assert list(grid["u_axes"]) == ["x", "y"] and grid["t"] == 1
@@ -110,10 +191,6 @@ def test_grids_hold_the_solution_in_the_right_order(run, here):
     point = torch.tensor([[grid["x"][3], grid["y"][1], 1]], dtype=torch.float64)
     assert grid["u"][3, 1] == pytest.approx(khcli.load(run)(point).item())
     assert grid["u_exact"][3, 1] == pytest.approx(1.5 * np.sin(0.25))
-
-    header, values, _ = Path("u.vtk").read_bytes().split(b"LOOKUP_TABLE default\n")
-    assert b"DIMENSIONS 5 5 1\nORIGIN 0.0 -1.0 0.0\nSPACING 0.5 0.25 1.0\nPOINT_DATA 25\n" in header
-    np.testing.assert_array_equal(np.frombuffer(values[:200], ">f8").reshape(5, 5), grid["u"].T)
 
     assert main(["export", str(run), "out=all.npz", "grid=3"]) == 0
     with np.load("all.npz") as file:

@@ -1,18 +1,21 @@
 """Writes the solution in the form that the suffix of out=FILE names.
 
-  .pt2          a torch.export program, [N, d] -> [N]; torch.export.load(FILE).module() runs it
-  .npz, .vtk    u on a grid, NaN outside the domain; above three variables, on a slice
+  .pt2          a torch.export program, from points [N, d] to values;
+                torch.export.load(FILE).module() runs it
+  .npz, .vtk    each field on a grid, NaN outside the domain; above three
+                variables, on a slice
 
 For a grid:
   grid=N        points along each axis
   axes=x,z      the one to three variables that it runs along
-  t=0.5         holds a variable at a value (by default mid-range, and time at its end)
+  t=0.5         holds a variable at a value (by default mid-range, and time
+                at its end)
 """
 
 import math
 
 from khcli.cli.display import complain, say
-from khcli.cli.files import folder_and_options, replacing, require_run, required_path
+from khcli.cli.files import folder_and_options, name_list, replacing, require_run, required_path
 from khcli.errors import InputError, suggest
 
 USAGE = "khorder export DIR out=FILE"
@@ -30,7 +33,7 @@ def main(arguments: list[str]) -> int:
     size = options.pop("grid", None)
     if size is not None and not (size.isdecimal() and len(size) < 10 and int(size) >= 2):
         raise InputError(f"grid must be a whole number of points, at least 2, not '{size}'")
-    axes = [name.strip() for name in options.pop("axes", "").strip("[]").split(",") if name]
+    axes = name_list(options.pop("axes", ""))
     require_run(folder)
 
     from khcli.runs import export
@@ -41,7 +44,7 @@ def main(arguments: list[str]) -> int:
     if suffix == ".pt2":
         with replacing(out, folder) as file:
             export.write_program(file, solution)
-        say(f"Wrote u({', '.join(problem.variables)}) to {out}")
+        say(f"Wrote {export.signature(export.field_names(problem), problem.variables)} to {out}")
         return 0
     for key in options:
         if key not in problem.variables:
@@ -51,12 +54,11 @@ def main(arguments: list[str]) -> int:
     with replacing(out, folder) as file:
         grid = export.make_grid(problem, solution, axes, fixed, int(size) if size else None)
         (export.write_npz if suffix == ".npz" else export.write_vtk)(file, grid)
-    u = grid.fields["u"]
+    u = grid.fields[export.field_names(problem)[0]]
     if all(map(math.isnan, u.flat)):
         complain("warning: the whole grid lies outside the domain; hold its variables elsewhere")
-    where = f" at {grid.slice_text}" if grid.fixed else ""
     points = " x ".join(map(str, u.shape))
-    say(f"Wrote u({', '.join(grid.ticks)}){where} on {points} points to {out}")
+    say(f"Wrote {grid.title} on {points} points to {out}")
     return 0
 
 

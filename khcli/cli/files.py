@@ -24,6 +24,11 @@ def folder_and_options(arguments: list[str], usage: str) -> tuple[Path, dict[str
     return Path(folders[0]).expanduser(), options
 
 
+def name_list(text: str) -> list[str]:
+    """The names in x,y or [x, y]."""
+    return [name.strip() for name in text.strip("[]").split(",") if name]
+
+
 def required_path(options: dict[str, str], key: str, usage: str) -> Path:
     if key not in options:
         raise InputError(f"{key}=FILE is missing: {usage}")

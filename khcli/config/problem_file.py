@@ -39,9 +39,16 @@ def read_spec(path: str | Path) -> dict[str, Any]:
     spec["name"] = path.stem if spec.get("name") is None else str(spec["name"])
     if path.name != f"{spec['name']}.yaml":
         spec["file"] = path.name
+    base = path.absolute().parent
+    entries = [spec.get(key) for key in POINT_FILES]
+    if isinstance(spec.get("define"), dict):
+        entries += spec["define"].values()
+    for entry in entries:
+        if isinstance(entry, dict) and isinstance(entry.get("file"), str):
+            entry["file"] = str(point_file(entry["file"], base))
     for key in POINT_FILES:
         if isinstance(spec.get(key), str):
-            spec[key] = str(point_file(spec[key], path.absolute().parent))
+            spec[key] = str(point_file(spec[key], base))
     return spec
 
 

@@ -1,21 +1,18 @@
-"""A trained solution in forms that other programs read: a table, a grid, a torch program."""
+"""A trained solution in forms that other programs read: a grid, or a torch program."""
 
-import csv
-import io
 import math
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from khcli.errors import InputError, suggest
-from khcli.jets import Needs, Points
+from khcli.jets import Needs
 from khcli.models.solution import Solution
-from khcli.problems.points.columns import Chunk
+from khcli.problems.points.arrays import AXES
 from khcli.problems.problem import Problem
 
 GRID = {1: 2001, 2: 401, 3: 65}  # points on each axis, by the number of axes
@@ -23,66 +20,12 @@ MAX_GRID = 50_000_000  # points in all
 TILE = 2**18  # coordinates evaluated at once
 
 
-def evaluate(problem: Problem, solution: Solution, x: Tensor, derivatives: bool = False) -> Tensor:
-    """[N, d] -> [K, N]: u, then with `derivatives` its gradient and any equation's residual.
-
-    All are NaN outside the domain.
-    """
-    inside = problem.domain.contains(x)
-    equation = next(iter(problem.equations), None) if derivatives else None
-    needs = Needs(tuple(range(x.shape[1])) if derivatives else ())
-    result = x.new_full((needs.channels + (equation is not None), len(x)), torch.nan)
-    if inside.any():
-        second = () if equation is None else equation.needs.second
-        jet = solution.jet(x[inside], Needs(needs.first, second))
-        result[: needs.channels, inside] = jet[: needs.channels]
-        if equation is not None:
-            own = [
-                0,
-                *(1 + axis for axis in equation.needs.first),
-                *range(needs.channels, len(jet)),
-            ]
-            result[-1, inside] = equation.bind(Points(x[inside]))(jet[own])[0]
-    return result
-
-
-def write_table(
-    file: IO[bytes],
-    problem: Problem,
-    solution: Solution,
-    chunks: Iterable[Chunk],
-    derivatives: bool,
-) -> tuple[int, int]:
-    """A CSV of the input columns and the solution. Counts all rows, and those outside."""
-    added = ["u", *(f"u_{name}" for name in problem.variables if derivatives)]
-    added += ["residual"] * (derivatives and bool(problem.equations))
-    rows = outside = 0
-    for (names, used, others), numbers, texts in chunks:
-        x = torch.from_numpy(numbers)
-        columns: dict[int, Iterable[object]] = dict(zip(used, numbers.T.tolist(), strict=True))
-        columns |= {k: map(_inert, cells) for k, cells in zip(others, texts, strict=True)}
-        order = sorted(columns)
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        if not rows:
-            header = [names[k] + "_input" * (names[k] in added) for k in order]
-            writer.writerow([*map(_inert, header), *added])
-        values = evaluate(problem, solution, x, derivatives).tolist()
-        results = (["NaN" if math.isnan(value) else value for value in row] for row in values)
-        writer.writerows(zip(*(columns[k] for k in order), *results, strict=True))
-        file.write(text.getvalue().encode())
-        rows, outside = rows + len(x), outside + int((~problem.domain.contains(x)).sum())
-    return rows, outside
-
-
-def _inert(cell: str) -> str:
-    """A cell that a spreadsheet will not run as a formula."""
-    risky = cell.startswith(("=", "+", "-", "@")) and cell.strip("+-0123456789.,eE")
-    return f"'{cell}" if risky else cell
+def field_names(problem: Problem) -> Sequence[str]:
+    return getattr(problem, "fields", ("u",))
 
 
 def write_program(file: IO[bytes], solution: Solution) -> None:
-    """A torch.export program [N, d] -> [N], for any N. It takes float32 or float64."""
+    """A torch.export program [N, d] -> [N] or [N, F], for any N. It takes float32 or float64."""
     example = torch.tensor([solution.center] * 3, dtype=torch.float64)
     batch = {0: torch.export.Dim("points")}
     program = torch.export.export(
@@ -98,16 +41,18 @@ def write_program(file: IO[bytes], solution: Solution) -> None:
 class Grid:
     """ticks:  the values along each of one to three variables
     fixed:  the value of every other variable
-    fields: u, and u_exact if it is known, with an axis for each of `ticks`; NaN outside the domain
+    fields: each field, then each NAME_exact if it is known, with an axis for each of `ticks`;
+            NaN outside the domain
     """
 
     ticks: dict[str, np.ndarray]
     fixed: dict[str, float]
     fields: dict[str, np.ndarray]
+    title: str  # such as 'u(x, y) at t=1'
 
-    @property
-    def slice_text(self) -> str:
-        return ", ".join(f"{name}={value:g}" for name, value in self.fixed.items())
+
+def signature(fields: Sequence[str], variables: Sequence[str]) -> str:
+    return ", ".join(f"{name}({', '.join(variables)})" for name in fields)
 
 
 def make_grid(
@@ -122,6 +67,7 @@ def make_grid(
     A variable that is neither an axis nor fixed sits at the middle of its range, time at its end.
     """
     names, domain, given = problem.variables, problem.domain, dict(fixed or {})
+    time = None if domain.time is None else names[domain.time]
     lower, upper = (
         dict(zip(names, end.tolist(), strict=True)) for end in (domain.lower, domain.upper)
     )
@@ -134,7 +80,7 @@ def make_grid(
             raise InputError(f"{name}={value:g} is outside [{lower[name]:g}, {upper[name]:g}]")
     free = [name for name in names if name not in given]
     if not axes:
-        axes = free if len(free) <= 3 else [name for name in free if name != "t"][:2]
+        axes = free if len(free) <= 3 else [name for name in free if name != time][:2]
     if not 1 <= len(axes) <= 3 or len(set(axes) & set(free)) < len(axes):
         raise InputError("axes: a grid needs one to three different variables that are not fixed")
     size = size or GRID[len(axes)]
@@ -142,26 +88,34 @@ def make_grid(
         raise InputError(f"grid={size}: give at least 2, and at most {MAX_GRID:,} points in all")
     ticks = {name: np.linspace(lower[name], upper[name], size) for name in axes}
     centre = {
-        name: upper[name] if name == "t" else (lower[name] + upper[name]) / 2 for name in names
+        name: upper[name] if name == time else (lower[name] + upper[name]) / 2 for name in names
     }
     centre |= given
 
     shape, step = (size,) * len(axes), max(1, TILE // len(names))
-    fields = {name: np.empty(shape) for name in ("u", *["u_exact"] * problem.has_exact)}
+    exact = [f"{name}_exact" for name in field_names(problem) if problem.has_exact]
+    fields = {name: np.empty(shape) for name in (*field_names(problem), *exact)}
     for start in range(0, math.prod(shape), step):
         rows = np.arange(start, min(start + step, math.prod(shape)))
         x = torch.tensor(list(centre.values()), dtype=torch.float64).repeat(len(rows), 1)
         for name, index in zip(axes, np.unravel_index(rows, shape), strict=True):
             x[:, names.index(name)] = torch.from_numpy(ticks[name][index])
-        u = evaluate(problem, solution, x)[0]
-        fields["u"].flat[rows] = u.numpy()
-        if problem.has_exact:
-            fields["u_exact"].flat[rows] = torch.where(u.isnan(), u, problem.exact(x)).numpy()
-    return Grid(ticks, {name: centre[name] for name in names if name not in ticks}, fields)
+        inside = domain.contains(x)
+        values = x.new_full((len(fields), len(x)), torch.nan)
+        if inside.any():
+            known = [problem.exact(x[inside]).reshape(-1, len(exact)).T] if exact else []
+            values[:, inside] = torch.cat([solution.jet(x[inside], Needs()), *known])
+        for array, row in zip(fields.values(), values, strict=True):
+            array.flat[rows] = row.numpy()
+    held = {name: centre[name] for name in names if name not in ticks}
+    where = ", ".join(f"{name}={value:g}" for name, value in held.items())
+    return Grid(
+        ticks, held, fields, signature(field_names(problem), axes) + f" at {where}" * bool(held)
+    )
 
 
 def write_npz(file: IO[bytes], grid: Grid) -> None:
-    arrays = {**grid.ticks, **grid.fixed, **grid.fields, "u_axes": list(grid.ticks)}
+    arrays = {**grid.ticks, **grid.fixed, **grid.fields, AXES: list(grid.ticks)}
     with zipfile.ZipFile(file, "w") as archive:  # numpy.savez would refuse a variable named `file`
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
@@ -172,10 +126,9 @@ def write_vtk(file: IO[bytes], grid: Grid) -> None:
     """Legacy VTK structured points. Binary, because the text form has no NaN."""
     axes = [(len(t), t[0], (t[-1] - t[0]) / (len(t) - 1)) for t in grid.ticks.values()]
     sizes, origin, spacing = zip(*axes, *[(1, 0.0, 1.0)] * (3 - len(axes)), strict=True)
-    title = f"u({', '.join(grid.ticks)})" + (f" at {grid.slice_text}" if grid.fixed else "")
     header = [
         "# vtk DataFile Version 3.0",
-        title.encode("ascii", "replace").decode()[:250],
+        grid.title.encode("ascii", "replace").decode()[:250],
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         "DIMENSIONS " + " ".join(map(str, sizes)),

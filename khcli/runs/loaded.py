@@ -1,11 +1,88 @@
 """A stored solution, for use from Python."""
 
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from khcli.errors import InputError
+from khcli.jets import Needs
 from khcli.models.solution import Solution
+from khcli.planning.plan import Plan
+from khcli.problems.domains.domain import Domain
 from khcli.runs import checkpoint
+from khcli.runs.run import load_problem
 from khcli.solving.solve import stored_solution
 
 
-def load(folder: Path | str) -> Solution:
-    return stored_solution(checkpoint.read(Path(folder))).eval()
+class LoadedSolution(Solution):
+    """A solution that checks the shape of its points, and can tell which lie in the domain.
+
+    Points are [..., d]. A tensor gives a tensor; a NumPy array or a list gives a NumPy array.
+    `term_scales` holds what each term's residual is divided by in the run's closing table.
+    """
+
+    def __init__(self, solution: Solution, folder: Path, term_scales: list[float]) -> None:
+        # Adopted and not wrapped, so that its attributes and its state_dict keep their names.
+        vars(self).update(vars(solution))
+        self.folder, self.term_scales = folder.absolute(), term_scales
+
+    def forward(self, x: Any) -> Any:
+        """The values [...], or [..., F] for several fields."""
+        if not isinstance(x, Tensor):
+            with torch.no_grad():
+                return self.forward(self._checked(x)).numpy()
+        if self._checked(x).ndim != 2:
+            u = self.forward(x.reshape(-1, x.shape[-1]))
+            return u.reshape(x.shape[:-1] + u.shape[1:])
+        if x.shape[0] == 0:  # as when a mask selects no point; the networks need at least one
+            return super().forward(x.new_tensor([self.center]))[:0]
+        return super().forward(x)
+
+    def jet(self, x: Any, needs: Needs) -> Tensor:
+        return super().jet(self._checked(x).reshape(-1, len(self.center)), needs)
+
+    def contains(self, x: Any) -> Any:
+        """Whether each point is in the domain or on its boundary: booleans [...]."""
+        points = self._checked(x)
+        rows = points.detach().reshape(-1, points.shape[-1]).cpu().double()
+        inside = self._domain.contains(rows).reshape(points.shape[:-1])
+        return inside.to(x.device) if isinstance(x, Tensor) else inside.numpy()
+
+    @cached_property
+    def _domain(self) -> Domain:
+        """Read when first needed: the values need the checkpoint alone."""
+        return load_problem(self.folder).domain
+
+    def _checked(self, x: Any) -> Tensor:
+        d = len(self.center)
+        if not isinstance(x, Tensor):
+            x = _as_tensor(x)
+        if x.is_complex():
+            raise InputError("the points must be real numbers, and are complex")
+        if x.ndim == 0 or x.shape[-1] != d:
+            hint = "; for a list of positions, use x.reshape(-1, 1)" if d == 1 else ""
+            raise InputError(
+                f"expected points of shape (N, {d}), with a column for each variable, "
+                f"and found shape {tuple(x.shape)}{hint}"
+            )
+        return x
+
+
+def _as_tensor(points: Any) -> Tensor:
+    try:
+        array = np.asarray(points)
+    except ValueError:
+        raise InputError("the points' rows must all have the same length") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"the points must be real numbers, and are of type {array.dtype}")
+    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+
+
+def load(folder: Path | str) -> LoadedSolution:
+    state = checkpoint.read(Path(folder))
+    scales = list(Plan.from_dict(state["plan"]).survey.term_scales)
+    return LoadedSolution(stored_solution(state), Path(folder), scales).eval()

@@ -1,10 +1,11 @@
 """Point files as text: finding the header and the delimiter, and reading the numbers."""
 
 import csv
+import io
 import math
 import re
-from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
@@ -13,7 +14,9 @@ import numpy as np
 from khcli import limits
 from khcli.errors import InputError
 from khcli.problems.points.columns import Chunk, Columns, find_columns, match, plain_columns
-from khcli.text import located, open_text, quote
+from khcli.problems.points.series import Series, find_series
+from khcli.problems.points.wanted import Wanted, listed
+from khcli.text import open_text, quote
 
 Line = tuple[int, str]  # its number in the file, and its text
 
@@ -23,36 +26,80 @@ _COMMENTS = ("#", "%", "```")
 _PREAMBLE = 1000  # lines that may come before the first point
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _SPELLINGS = str.maketrans("−–dD", "--ee")  # Fortran writes 1.0D-3
-_WORD = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))*|\S+)')
+_WORD = re.compile(  # a name takes in its unit, and COMSOL's '@ t=0.5, k=2'
+    r'"([^"]*)"|([^\s(\[]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))*'
+    r"(?:\s*@\s*(?:\d+:\s*)?\w+=\S+(?:(?<=[,;])\s\w+=\S+)*)?|\S+)"
+)
+_OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"[^"]*(""[^"]*)*\Z')  # a cell that goes on in the next line
+_ROW_START = re.compile(r"\n[ \t,;|]*[^\s,;|#%]")
+_COUNTED_AT_ONCE = 2**20  # characters
 
 
 class _Layout(NamedTuple):
     delimiter: str
     columns: Columns
     start: int  # the lines before the first point
+    width: int  # the cells of a line
+    series: Series | None = None
 
 
-def read_text(path: Path, variables: Sequence[str], values: bool, cells: int) -> Iterator[Chunk]:
-    with open_text(path) as file, located(path):
-        lines = _lines(file)
-        head = list(islice(lines, _PREAMBLE))
-        if not head:
-            return
-        delimiter, columns, start = _layout(head, variables, values)
-        reader = _Rows(delimiter, columns)
-        rows = (line for line in chain(head[start:], lines) if not _is_comment(line[1]))
-        while block := list(islice(rows, max(1, cells // len(columns.names)))):
-            yield reader.read(block)
-        reader.finish()
+def read_text(path: Path, wanted: Wanted, cells: int) -> Iterator[Chunk]:
+    with open_text(path) as file:
+        if isinstance(file, io.TextIOWrapper) and file.encoding.startswith("utf-8"):
+            file.reconfigure(errors="surrogateescape")  # keeps the bytes of a legacy encoding
+        filled = _count_lines(file) if wanted.fields else 0
+        file.seek(0)
+        yield from read_lines(_lines(file), wanted, cells, filled)
+
+
+def read_lines(
+    lines: Iterator[Line], wanted: Wanted, cells: int, filled: int = 0
+) -> Iterator[Chunk]:
+    """`filled` is the number of lines that are not comments, if it is known."""
+    head = list(islice(lines, _PREAMBLE))
+    if not head:
+        return
+    layout = _layout(head, wanted)
+    above = sum(not _is_comment(line) for _, line in head[: layout.start])
+    wanted.check_rows((filled - above) * (len(layout.series.rows) if layout.series else 1))
+    reader = _Rows(layout)
+    rows = (line for line in chain(head[layout.start :], lines) if not _is_comment(line[1]))
+    while block := list(islice(rows, max(1, cells // layout.width))):
+        yield reader.read(block)
+    reader.finish()
+
+
+def _count_lines(file: TextIO) -> int:
+    """The lines that are neither empty nor comments, up to just past the limit.
+
+    This is much faster than reading their numbers, so a file that is too long is refused early.
+    """
+    count = 0
+    while count <= limits.ROWS + _PREAMBLE and (text := file.read(_COUNTED_AT_ONCE)):
+        count += len(_ROW_START.findall("\n" + text + file.readline(limits.LINE_LENGTH + 2)))
+    return count
 
 
 def _lines(file: TextIO) -> Iterator[Line]:
-    """The lines that hold anything."""
-    for number, line in enumerate(iter(lambda: file.readline(limits.LINE_LENGTH + 2), ""), 1):
+    """The lines that hold anything. A line break within a quoted cell does not end a line."""
+    numbered = enumerate(iter(lambda: file.readline(limits.LINE_LENGTH + 2), ""), 1)
+    for number, line in numbered:
         if len(line) > limits.LINE_LENGTH + 1:
             raise InputError(f"row {number} is over the limit of {limits.LINE_LENGTH:,} characters")
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not _is_comment(line):
+            line = _close_quote(number, line, numbered)
         if line.strip(' \t\n,;|"\xa0\x1a\ufeff'):
             yield number, line.rstrip("\n\x1a").lstrip("\ufeff")
+
+
+def _close_quote(number: int, line: str, following: Iterable[Line]) -> str:
+    for _, more in following:
+        line += more
+        if len(line) > limits.LINE_LENGTH:
+            break
+        if more.count('"') % 2:
+            return line
+    raise InputError(f"row {number} opens a quote that is never closed")
 
 
 def _is_comment(line: str) -> bool:
@@ -64,11 +111,14 @@ def _is_comment(line: str) -> bool:
 def _split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, less empty ones at its end."""
     if delimiter == " ":
-        if not any(sign in line for sign in '"(['):
+        if not any(sign in line for sign in '"([@'):
             return line.split()
         return [quoted or word for quoted, word in _WORD.findall(line)]  # a unit joins its name
     if '"' in line:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # a line break outside the quotes, so this is not the delimiter
+            cells = [line]
     else:
         cells = line.split(delimiter)
     while cells and not cells[-1].strip():
@@ -80,6 +130,10 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip().translate(_SPELLINGS)))
 
 
+def _is_nan(cell: str) -> bool:
+    return cell.strip().lstrip("+-").lower() == "nan"
+
+
 def _is_value(cell: str) -> bool:
     """A number, or what programs write in place of one."""
     return _is_number(cell) or cell.strip(" +-#").lower() in ("nan", "inf", "na", "n/a", "null")
@@ -89,7 +143,7 @@ def _uncommented(line: str) -> str:
     return re.sub(r"\s[#%].*", "", line) if "#" in line or "%" in line else line
 
 
-def _layout(head: list[Line], variables: Sequence[str], values: bool) -> _Layout:
+def _layout(head: list[Line], wanted: Wanted) -> _Layout:
     """The header is the last line that names every variable above the first row of numbers.
 
     It may be a comment, as COMSOL and numpy.savetxt write it. Without one, the columns are the
@@ -99,60 +153,84 @@ def _layout(head: list[Line], variables: Sequence[str], values: bool) -> _Layout
     rows: dict[str, list[str]] = {}  # the first row of numbers, under each delimiter that gives one
     for k, (_, line) in enumerate(head):
         widths = {len(names) for names in headers.values()}
+        # A header may give a variable's values itself, and then the rows have fewer numbers.
+        in_header = max((len(_varied(names, wanted)) for names in headers.values()), default=0)
+        least = max(1, len(wanted.variables) + bool(wanted.fields) - in_header)
         for delimiter in () if _is_comment(line) else _DELIMITERS:
             row = _split(_uncommented(line), delimiter)
             numbers = sum(map(_is_number, row))
-            if numbers >= len(variables) + values and len(row) in (numbers, *widths):
+            numbers += sum(map(_is_nan, row)) if numbers else 0
+            if numbers >= least and len(row) in (numbers, *widths):
                 rows[delimiter] = row
         if rows:
             break
-        if named := _headers(line, variables):
+        if named := _headers(line, wanted):
             position, headers = k, named
     if not headers:
-        return _unnamed(head, k, rows, variables, values)
+        return _unnamed(head, k, rows, wanted)
 
     pairs = [(each, headers[each]) for each in rows if each in headers]
     pairs += [(each, names) for each in rows for names in headers.values()]
     fitting = [(each, names) for each, names in pairs if len(names) == len(rows[each])]
     delimiter, names = (fitting or list(headers.items()))[0]
     if rows and not fitting and (delimiter.isspace() or _is_comment(head[position][1])):
-        order = [columns[0] for columns in map(match(names, variables).__getitem__, variables)]
-        if order == sorted(order):  # a title that happens to mention the variables
-            return _unnamed(head, k, rows, variables, values)
+        found = match(names, wanted)
+        order = [found[name][0] for name in wanted.variables if name in found]
+        if order == sorted(order) and not _varied(
+            names, wanted
+        ):  # a title that happens to mention the variables
+            return _unnamed(head, k, rows, wanted)
     below = [j for j in range(position + 1, len(head)) if not _is_comment(head[j][1])]
     if below and not any(map(_is_value, _split(head[below[0]][1], delimiter))):
         position = below[0]  # a line of units, or a rule
-    return _Layout(
-        delimiter.replace(_GAP, " "), find_columns(names, variables, values), position + 1
-    )
+    return _named(delimiter.replace(_GAP, " "), names, position + 1, wanted)
 
 
-def _headers(line: str, variables: Sequence[str]) -> dict[str, list[str]]:
-    """The line's cells, under each delimiter that makes it name every variable."""
+def _named(delimiter: str, header: list[str], start: int, wanted: Wanted) -> _Layout:
+    series = find_series(header, wanted)
+    columns = find_columns(series.header if series else header, wanted)
+    if series:
+        columns.readings.append(series.reading)
+    return _Layout(delimiter, columns, start, len(header), series)
+
+
+def _varied(header: list[str], wanted: Wanted) -> list[str]:
+    """The variables whose values are in the header. A fault in it is reported by `_named`."""
+    stamped = [name for name in header if "@" in name]
+    series = find_series([name for name in header if "@" not in name] + stamped[:1], wanted)
+    return series.varied if series else []
+
+
+def _cells(line: str) -> dict[str, list[str]]:
+    """A possible header's cells, under each delimiter."""
     text = line.lstrip(" #%") if _is_comment(line) else line
     readings = {each: [cell.strip() for cell in _split(text, each)] for each in _DELIMITERS}
-    readings[_GAP] = re.split(r"\s{2,}", text.strip())
+    return readings | {_GAP: re.split(r"\s{2,}", text.strip())}
+
+
+def _headers(line: str, wanted: Wanted) -> dict[str, list[str]]:
+    """The line's cells, under each delimiter that makes it name every variable."""
+    needed = {name for name in wanted.variables if not isinstance(wanted.columns.get(name), int)}
     return {
         each: names
-        for each, names in readings.items()
-        if len(match(names, variables)) == len(variables)
+        for each, names in _cells(line).items()
+        if needed and needed <= {*match(names, wanted), *_varied(names, wanted)}
     }
 
 
-def _unnamed(
-    head: list[Line], k: int, rows: dict[str, list[str]], variables: Sequence[str], values: bool
-) -> _Layout:
+def _unnamed(head: list[Line], k: int, rows: dict[str, list[str]], wanted: Wanted) -> _Layout:
     """The layout when no header names the variables, and line k is the first row of numbers."""
-    wanted = quote(", ".join([*variables, *["u"] * values]))
+    expected = quote(listed(wanted.names))
     if not rows:
-        raise InputError(f"has no header {wanted}, and no row of {len(variables) + values} numbers")
-    fitting = [each for each, row in rows.items() if plain_columns(len(row), variables, values)]
+        _refuse_short_header(head, wanted)
+        raise InputError(f"has no header {expected}, and no row of {len(wanted.names)} numbers")
+    fitting = [each for each in rows if wanted.columns or plain_columns(len(rows[each]), wanted)]
     delimiter = (fitting or list(rows))[0]
     width, start = len(rows[delimiter]), k
     for j in (j for j in reversed(range(k)) if not _is_comment(head[j][1])):
         above = [cell.strip() for cell in _split(head[j][1], delimiter)]
         if len(above) == width and not any(map(_is_value, above)):
-            find_columns(above, variables, values)  # a header with other names: say which
+            return _named(delimiter, above, j + 1, wanted)  # or a refusal that lists its names
         values_above = sum(map(_is_value, above))
         if (
             not values_above
@@ -161,24 +239,47 @@ def _unnamed(
         ):
             break
         start = j  # a row with a bad cell, which the reader will name
+    if start and _is_comment(head[start - 1][1]):
+        for names in _cells(head[start - 1][1]).values():
+            if len(names) == width and _contradicts_plain_order(names, wanted):
+                return _named(delimiter, names, start, wanted)
     if len({len(rows[each]) for each in fitting}) > 1:
         raise InputError(
             f"row {head[k][0]}: {quote(head[k][1])} may have a decimal comma or two columns; "
-            f"add a header line, such as '{variables[0]}'"
+            f"add a header line, such as '{wanted.variables[0]}'"
         )
-    columns = plain_columns(width, variables, values)
+    columns = plain_columns(width, wanted)
     if columns is None:
-        raise InputError(f"row {head[k][0]} has {width} columns; expected {wanted}, or a header")
-    return _Layout(delimiter, columns, start)
+        raise InputError(f"row {head[k][0]} has {width} columns; expected {expected}, or a header")
+    return _Layout(delimiter, columns, start, width)
+
+
+def _contradicts_plain_order(names: list[str], wanted: Wanted) -> bool:
+    """Whether a comment with a word for each column forbids taking the variables in order."""
+    if wanted.columns:
+        return any(isinstance(column, str) for column in wanted.columns.values())
+    return any("@" in name for name in names) or any(
+        wanted.names.index(name) not in columns for name, columns in match(names, wanted).items()
+    )
+
+
+def _refuse_short_header(head: list[Line], wanted: Wanted) -> None:
+    """If the rows have too few numbers and there is a header, say which column it lacks."""
+    for (_, line), (_, below) in pairwise(head):
+        for delimiter, names in _cells(line).items():
+            row = _split(below, delimiter.replace(_GAP, " "))
+            fits = len(row) == len(names) > 1 and any(map(_is_number, row))
+            if fits and not any(map(_is_value, names)):
+                find_columns(names, wanted)
 
 
 class _Rows:
     """Reads rows of cells, and sees that one file keeps to one decimal mark."""
 
-    def __init__(self, delimiter: str, columns: Columns) -> None:
-        self.delimiter, self.columns = delimiter, columns
+    def __init__(self, layout: _Layout) -> None:
+        self.delimiter, self.columns, _, self.width, self.series = layout
         self.marks: dict[str, int] = {}  # the first row with each decimal mark
-        self.grouped = delimiter != ";"  # whether every comma so far could separate thousands
+        self.grouped = self.delimiter != ";"  # every comma so far could separate thousands
 
     def finish(self) -> None:
         if "," in self.marks and self.grouped:
@@ -188,25 +289,27 @@ class _Rows:
             )
 
     def read(self, block: list[Line]) -> Chunk:
-        names, used, others = self.columns
+        names, used, others, fields = self.columns[:4]
+        valued = used[len(used) - len(fields) :]
         numbers, rows = [], []
         for number, line in block:
             cells = _split(line if others else _uncommented(line), self.delimiter)
-            if len(cells) > len(names):
+            if len(cells) > self.width:
                 hint = "; with decimal commas, separate by ';'" if self.delimiter == "," else ""
-                raise InputError(f"row {number} has {len(cells)} cells, not {len(names)}{hint}")
-            if len(cells) < len(names) and self.delimiter == " ":
+                raise InputError(f"row {number} has {len(cells)} cells, not {self.width}{hint}")
+            if len(cells) < self.width and self.delimiter == " ":
                 raise InputError(
-                    f"row {number} has {len(cells)} of {len(names)} cells: one is empty"
+                    f"row {number} has {len(cells)} of {self.width} cells: one is empty"
                 )
-            cells += [""] * (len(names) - len(cells))
-            numbers.append([self._number(cells[k], number, names[k]) for k in used])
-            rows.append(cells)
+            cells += [""] * (self.width - len(cells))
+            for row in self.series.stack(cells) if self.series else [cells]:
+                numbers.append([self._number(row[k], number, names[k], k in valued) for k in used])
+                rows.append(row)
         return Chunk(
             self.columns, np.array(numbers), [[row[k].strip() for row in rows] for k in others]
         )
 
-    def _number(self, cell: str, row: int, name: str) -> float:
+    def _number(self, cell: str, row: int, name: str, is_field: bool) -> float:
         mark = "." if "." in cell else "," if "," in cell else ""
         try:
             value = float(cell)
@@ -217,6 +320,9 @@ class _Rows:
                 else math.nan
             )
         if not math.isfinite(value) or "_" in cell:
+            # Among several fields, an empty cell is one that was not measured at this point.
+            if is_field and (_is_nan(cell) or (len(self.columns.fields) > 1 and not cell.strip())):
+                return math.nan
             found = f"is {quote(cell.strip())}, not a finite number" if cell.strip() else "is empty"
             raise InputError(f"row {row}: the cell of {quote(name)} {found}")
         if mark == "," and not re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell.strip()):

@@ -8,11 +8,14 @@ from typing import Any
 import torch
 
 from khcli.config.problem_file import point_file
-from khcli.errors import InputError
+from khcli.errors import InputError, suggest
 from khcli.jets import Points
 from khcli.problems.domains.domain import Domain
-from khcli.problems.points.pointfiles import read_values
+from khcli.problems.points.pointfiles import read_table
+from khcli.problems.points.wanted import Wanted
 from khcli.text import quote
+
+KEYS = ("file", "columns", "sheet", "axes")
 
 
 @dataclass(frozen=True)
@@ -22,16 +25,46 @@ class Given:
     warnings: list[str]
 
 
-def read_given(entry: Any, base: Path, variables: Sequence[str], domain: Domain) -> Given:
-    if not isinstance(entry, str):
-        raise InputError(f"expected the path of a point file, and found {quote(entry)}")
-    x, values = map(torch.from_numpy, read_values(point_file(entry, base), variables))
+def read_given(
+    entry: Any, base: Path, variables: Sequence[str], domain: Domain, fields: Sequence[str] = ("u",)
+) -> Given:
+    """The values are [N] for one field. For several they are [N, F], and NaN where not given."""
+    time = None if domain.time is None else variables[domain.time]
+    path, wanted = read_entry(entry, base, variables, fields, time)
+    table = read_table(path, wanted)
+    x = torch.from_numpy(table.x)
+    values = torch.from_numpy(table.values if len(fields) > 1 else table.values[:, 0])
     inside = domain.contains(x)
     if not inside.any():
         raise InputError("all points lie outside the domain; check their units and columns")
-    warnings = []
+    warnings = list(table.warnings)
     if outside := int((~inside).sum()):
         warnings.append(
             f"{outside:,} of {len(x):,} points lie outside the domain, and are left out"
         )
-    return Given(Points(x[inside], values=values[inside]), [], warnings)
+    reading = f"{path.name}: {'; '.join(table.readings)}"
+    return Given(Points(x[inside], values=values[inside]), [reading], warnings)
+
+
+def read_entry(
+    entry: Any, base: Path, variables: Sequence[str], fields: Sequence[str], time: str | None
+) -> tuple[Path, Wanted]:
+    """From a path, or from {file: PATH} with any of the other KEYS."""
+    stated = entry if isinstance(entry, dict) else {"file": entry}
+    for key in stated:
+        if key not in KEYS:
+            hint = "put it under `columns`" if key in (*variables, *fields) else None
+            raise InputError(f"unknown key {quote(key)}; {hint or suggest(str(key), KEYS)}")
+    file, columns, sheet, axes = map(stated.get, KEYS)
+    if not isinstance(file, str):
+        raise InputError(
+            f"expected the path of a point file or {{file: PATH}}, and found {quote(entry)}"
+        )
+    if not isinstance(columns, dict | None):
+        example = f"{{{variables[0]}: NAME}}"
+        raise InputError(f"columns: expected a map such as {example}, and found {quote(columns)}")
+    if not isinstance(axes, list | None):
+        raise InputError(f"axes: expected a list of variables, and found {quote(axes)}")
+    sheet = None if sheet is None else str(sheet)
+    wanted = Wanted(variables, fields, time, columns or {}, sheet, [str(a) for a in axes or ()])
+    return point_file(file, base), wanted

@@ -1,0 +1,108 @@
+"""A solution at the points of a file, as a CSV."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import IO
+
+import torch
+from torch import Tensor
+
+from khcli.jets import Needs, Points
+from khcli.problems.points.columns import Chunk
+from khcli.problems.problem import Problem
+from khcli.runs.export import field_names
+from khcli.runs.loaded import LoadedSolution
+
+_LEGACY_BYTE = re.compile("[\udc80-\udcff]")  # how a byte that is not UTF-8 was read
+
+
+@dataclass
+class Written:
+    rows: int = 0
+    readings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def result_names(problem: Problem, derivatives: bool) -> list[str]:
+    """The fields; with `derivatives` their gradients, the residuals, and the relative residuals."""
+    if not derivatives:
+        return list(field_names(problem))
+    count = len(problem.equations)
+    residuals = ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
+    return [
+        *field_names(problem),
+        *(f"{name}_{variable}" for name in field_names(problem) for variable in problem.variables),
+        *residuals,
+        *(f"relative_{name}" for name in residuals),
+    ]
+
+
+def results(problem: Problem, solution: LoadedSolution, x: Tensor, derivatives: bool) -> Tensor:
+    """[N, d] -> [K, N], in the order of `result_names`."""
+    if not derivatives:
+        return solution.jet(x, Needs())
+    n, d = x.shape
+    jets = solution.jet(x, Needs(tuple(range(d)))).view(-1, 1 + d, n)
+    residuals, relative = [], []
+    for term in problem.equations:
+        residual = term.bind(Points(x))(solution.jet(x, term.needs))[0]
+        residuals.append(residual)
+        relative.append(residual / solution.term_scales[problem.terms.index(term)])
+    return torch.vstack([jets[:, 0], *jets[:, 1:], *residuals, *relative])
+
+
+def write_table(
+    file: IO[bytes],
+    problem: Problem,
+    solution: LoadedSolution,
+    chunks: Iterable[Chunk],
+    derivatives: bool,
+) -> Written:
+    """The input columns and the results, which are NaN outside the domain."""
+    added = result_names(problem, derivatives)
+    written, outside, legacy = Written(), 0, False
+    for columns, numbers, texts in chunks:
+        cells: dict[int, Iterable[object]] = dict(
+            zip(columns.used, numbers.T.tolist(), strict=True)
+        )
+        cells |= {k: map(_inert, text) for k, text in zip(columns.others, texts, strict=True)}
+        order = sorted(cells)
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        if not written.rows:
+            header = [columns.names[k] + "_input" * (columns.names[k] in added) for k in order]
+            writer.writerow([*map(_inert, header), *added])
+            written = Written(0, columns.readings, list(columns.warnings))
+
+        x = torch.from_numpy(numbers)
+        inside, values = problem.domain.contains(x), x.new_full((len(added), len(x)), torch.nan)
+        if inside.any():
+            values[:, inside] = results(problem, solution, x[inside], derivatives)
+        shown = (
+            ["NaN" if math.isnan(value) else value for value in row] for row in values.tolist()
+        )
+        writer.writerows(zip(*(cells[k] for k in order), *shown, strict=True))
+        file.write(text.getvalue().encode(errors="surrogateescape"))
+        legacy = legacy or bool(_LEGACY_BYTE.search(text.getvalue()))
+        written.rows += len(x)
+        outside += int((~inside).sum())
+    if outside:
+        written.warnings.append(
+            f"{outside:,} of {written.rows:,} points lie outside the domain; their values are NaN"
+        )
+    if legacy:
+        written.warnings.append(
+            "the points' encoding is not UTF-8, but a legacy one such as Windows-1252. "
+            "Their labels are copied byte for byte, so open the result with that encoding"
+        )
+    return written
+
+
+def _inert(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    risky = cell.startswith(("=", "+", "-", "@")) and cell.strip("+-0123456789.,eE")
+    return f"'{cell}" if risky else cell

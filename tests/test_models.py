@@ -1,5 +1,12 @@
 """Jets against nested autograd in float64, on the compiled and the plain path."""
 
+import os
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -68,11 +75,20 @@ def assert_equals_autograd(model, points, needs):
         torch.testing.assert_close(parameter.grad, gradient, rtol=1e-9, atol=1e-9)
 
 
+def require_kernels():
+    """Skips only where there is no compiler. A build that fails is a failure."""
+    if not shutil.which(shlex.split(os.environ.get("CC") or "cc")[0]):
+        pytest.skip("no C compiler")
+    for dtype in kernels.REALS:
+        tensor = torch.zeros(1, dtype=dtype)
+        assert kernels.available(tensor), kernels.describe(tensor)
+
+
 @pytest.fixture(params=["compiled", "plain"])
 def path(request, monkeypatch):
     monkeypatch.setenv("KHORDER_KERNELS", "1" if request.param == "compiled" else "0")
-    if request.param == "compiled" and not kernels.available(torch.zeros(1)):
-        pytest.skip("no C compiler")
+    if request.param == "compiled":
+        require_kernels()
 
 
 @pytest.mark.parametrize("network", NETWORKS)
@@ -138,8 +154,7 @@ def test_products_of_every_width_with_and_without_wide_vectors(monkeypatch, tmp_
     monkeypatch.setattr(kernels, "TUNINGS", (tuning,))
     kernels._library.cache_clear()
     try:
-        if not kernels.available(torch.zeros(1)):
-            pytest.skip("no C compiler")
+        require_kernels()
         x = pooled_points().x
         for width in range(4, 104, 7):
             model = build("pinn.Pinn", sizes=(1, 1, width, 1, width, 1))
@@ -159,9 +174,60 @@ def test_a_machine_without_a_compiler_takes_the_plain_path(monkeypatch, tmp_path
     kernels._library.cache_clear()
     try:
         assert not kernels.available(torch.zeros(1, dtype=torch.float64))
+        assert "no C compiler" in kernels.describe(torch.zeros(1))
         assert_equals_autograd(build(NETWORKS[0]), pooled_points(), NEEDS[-1])
     finally:
         kernels._library.cache_clear()
+
+
+@pytest.fixture
+def empty_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("KHORDER_KERNELS", raising=False)
+    kernels._library.cache_clear()
+    yield tmp_path / "khorder"
+    kernels._library.cache_clear()
+
+
+def test_the_plain_path_says_why_it_is_taken(monkeypatch, tmp_path, empty_cache):
+    assert "for the CPU" in kernels.describe(torch.zeros(1, device="meta"))
+    monkeypatch.setenv("KHORDER_KERNELS", "0")
+    assert kernels.describe(torch.zeros(1)) == "plain PyTorch (KHORDER_KERNELS=0)"
+    if not shutil.which("cc"):
+        pytest.skip("no C compiler")
+    monkeypatch.delenv("KHORDER_KERNELS")
+    monkeypatch.setenv("CC", "cc")
+    (broken := tmp_path / "dense.c").write_text("#error a broken kernel\n")
+    monkeypatch.setattr(kernels, "SOURCES", [broken])
+    assert not kernels.available(torch.zeros(1))
+    assert "did not build" in kernels.describe(torch.zeros(1))
+    assert "a broken kernel" in kernels.describe(torch.zeros(1))
+    assert not list(empty_cache.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_every_compiler_uses_the_threads_of_pytorch(monkeypatch, empty_cache):
+    def runtimes():
+        maps = Path("/proc/self/maps").read_text()
+        return set(re.findall(r"\S*/lib[gi]?omp\S*", maps))
+
+    compilers = [cc for cc in ("gcc -pthread", "clang") if shutil.which(cc.split()[0])]
+    if not compilers:
+        pytest.skip("no C compiler")
+    before, threads = runtimes(), torch.get_num_threads()
+    try:
+        for compiler in compilers:
+            monkeypatch.setenv("CC", compiler)
+            kernels._library.cache_clear()
+            assert kernels.describe(torch.zeros(1).double()) == f"C kernels (built with {compiler})"
+            for count in (1, 3):
+                torch.set_num_threads(count)
+                assert kernels.call("thread_limit", torch.float64) == count
+                assert_equals_autograd(build(NETWORKS[0]), pooled_points(), NEEDS[-1])
+    finally:
+        torch.set_num_threads(threads)
+    assert runtimes() == before
+    assert len(list(empty_cache.iterdir())) == len(compilers)
 
 
 @pytest.mark.parametrize("network", NETWORKS)

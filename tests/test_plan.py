@@ -146,7 +146,7 @@ def test_stages_stretch_to_the_steps(steps):
         (["p=100000"], "limit"),
         (["points=1000000000000"], "memory"),
         (["optimizer=gauss_newton", "gw=3000", "points=1000000"], "GB"),
-        (["model=kan", "optimizer=gauss_newton"], "dense layers"),
+        (["model=tnn", "optimizer=gauss_newton"], "residuals at points"),
         (["model=kan", "model.options.grid=0"], "positive"),
         (["problem=fit10d", "spectrum=true"], "two variables"),
     ],

@@ -16,7 +16,10 @@ import torch
 from runs import PLATE, SMALL, TINY, end, history, result, wait_for_step, weights
 
 import khcli
+from khcli.config.compose import compose
 from khcli.errors import InputError
+from khcli.solving.prepare import prepare
+from khcli.training.gauss_newton import GaussNewton
 
 STAGES = [*TINY, "steps=120", "then=[{name:lbfgs,steps:40},{name:gauss_newton,steps:40}]"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -166,25 +169,61 @@ def test_divergence_names_the_term_and_keeps_a_good_checkpoint(khorder):
     assert np.isfinite(weights("run")).all()
 
 
+@pytest.fixture
+def torchrun(start):
+    def call(*words):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        module = ["torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+        module += ["--master-addr=127.0.0.1", f"--master-port={port}", "-m", "khcli"]
+        return start(*words, module=module, GLOO_SOCKET_IFNAME="lo")
+
+    return call
+
+
 @linux
-def test_torchrun_gives_one_folder_and_the_steps_of_one_process(start, khorder, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    torchrun = ["torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}", "-m", "khcli"]
-    # Adam is blind to a gradient's length, and L-BFGS is not.
-    words = ["train", *TINY, "optimizer=adam", "then=[{name:lbfgs,steps:3}]", "steps=6"]
-    process = start(*words, "dtype=float64", module=torchrun, GLOO_SOCKET_IFNAME="lo")
-    assert khorder(*words, "dtype=float64", "out=one").status == 0
+def test_torchrun_gives_one_folder_and_the_steps_of_one_process(torchrun, khorder, tmp_path):
+    # Adam is blind to a gradient's length, and L-BFGS is not. There are fewer residuals than
+    # parameters, so Gauss-Newton factors JJᵀ.
+    then = "then=[{name:lbfgs,steps:3},{name:gauss_newton,steps:3}]"
+    words = ["train", *TINY, "optimizer=adam", then, "steps=9", "dtype=float64"]
+    process = torchrun(*words)
+    assert khorder(*words, "out=one").status == 0
     code, output = end(process)
-    assert code == 0 and output.count("Run folder") == output.count("adam 1/6") == 1, output
+    assert code == 0 and output.count("Run folder") == output.count("adam 1/9") == 1, output
     (folder,) = (tmp_path / "outputs").iterdir()
+    assert len(weights(folder)) > 32 + 16
     assert weights(folder) == pytest.approx(weights("one"), rel=1e-7, abs=1e-10)
 
 
-def test_gauss_newton_refuses_torchrun(khorder, monkeypatch):
+@linux
+def test_torchrun_resumes_gauss_newton_as_one_process_would(torchrun, khorder, monkeypatch):
+    # There are more residuals than parameters, so Gauss-Newton factors JᵀJ.
+    words = ["train", *TINY, "points=300", "optimizer=gauss_newton", "steps=8"]
+    assert khorder(*words, "out=one").status == 0
+    step = GaussNewton.step
+
+    def interrupted(self, number, fraction):
+        if number == 2:
+            signal.raise_signal(signal.SIGINT)
+        return step(self, number, fraction)
+
+    monkeypatch.setattr(GaussNewton, "step", interrupted)
+    assert khorder(*words, "out=run").status == 130
+    code, output = end(torchrun("resume", "run"))
+    assert code == 0 and result("run")["status"] == "finished", output
+    assert len(weights("run")) < 300
+    assert weights("run") == pytest.approx(weights("one"), rel=1e-7, abs=1e-10)
+    losses = [[float(row["loss"]) for row in history(name)] for name in ("run", "one")]
+    assert losses[0] == pytest.approx(losses[1])
+
+
+def test_the_plan_is_the_same_under_torchrun(monkeypatch, tmp_path):
+    (tmp_path / "plate.yaml").write_text(PLATE)
+    config = compose([f"problem={tmp_path / 'plate.yaml'}"])
+    alone = prepare(config)[1]
     for name, value in {"LOCAL_RANK": "0", "RANK": "0", "WORLD_SIZE": "2"}.items():
         monkeypatch.setenv(name, value)
-    answer = khorder("train", *TINY, "optimizer=gauss_newton", "out=run")
-    assert answer.status == 2 and "cannot be spread" in answer.err
+    assert prepare(config)[1] == alone
+    assert alone.stages[-1].name == "gauss_newton"

@@ -85,11 +85,13 @@ def differences(objective, function, directions, h=1e-6):
     return torch.stack(found, -1)
 
 
-@pytest.mark.parametrize("model", ["khorder", "horder", "pinn"])
+@pytest.mark.filterwarnings("error:Gauss-Newton is slow")
+@pytest.mark.parametrize("model", ["khorder", "horder", "pinn", "kan", "kst"])
 @pytest.mark.parametrize("problem", [EVERY_KIND, "problem=poisson_lshape", NOTCHED])
 def test_jacobian_and_gradient_equal_differences(file, model, problem):
     problem = problem if isinstance(problem, str) else file(problem)
-    _, objective = objective_for(problem, f"model={model}", "sampler=sobol", *TINY)
+    tanh = ["activation=tanh"] if model == "kst" else []
+    _, objective = objective_for(problem, f"model={model}", "sampler=sobol", *TINY, *tanh)
     batch = objective.draw(0)
     generator = torch.Generator().manual_seed(0)
     directions = torch.randn(3, len(flat(objective.parameters)), generator=generator).double()
@@ -188,6 +190,7 @@ def test_a_gauss_newton_step_solves_the_damped_normal_equations(file, points):
         (["optimizer=gauss_newton", "steps=30"], 1e-4),
         (["optimizer=gauss_newton", "steps=30", "model=pinn"], 1e-3),
         (["optimizer=gauss_newton", "steps=30", "model=horder", "sampler.follow=0.3"], 1e-3),
+        (["optimizer=gauss_newton", "steps=20", "model=kan", "model.options.grid=4"], 1e-2),
         (["model=kan", "model.options.grid=4", "steps=200"], 5e-2),
     ],
 )
@@ -196,6 +199,14 @@ def test_each_optimizer_solves_a_poisson_problem(file, keys, bound):
     trainer, found = trained(file(SMOOTH), *sizes, *keys)
     assert found.rel_l2 < bound
     assert trainer.progress.stages[0]["stopped"] == "its steps were done"
+
+
+def test_soap_works_where_float64_is_which_an_apple_gpu_leaves_to_the_cpu(monkeypatch):
+    plan, objective = objective_for("model=kst", "activation=tanh", *TINY)
+    monkeypatch.setattr(type(objective.solution), "device", torch.device("meta"))
+    (group,) = build_stepper(plan, plan.stages[0], objective).optimizer.param_groups
+    assert all(matrix.is_meta for matrix in group["params"])
+    assert sum(matrix.numel() for matrix in group["params"]) == plan.blueprint.size
 
 
 def test_forty_wavelengths_with_no_source():

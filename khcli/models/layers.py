@@ -14,12 +14,16 @@ from khcli.models.jet_ops.operations import ACTIVATIONS, activate, rule
 
 FUSED_INPUTS, FUSED_WIDTH = 32, 512  # above these, BLAS is the faster
 TILE_ROWS = 96  # points times channels that the kernel takes through the net at once
+LANES = 8  # the kernel pads widths and tiles to a multiple of this
+
+Tape = list[tuple["Layer", Tensor, Tensor]]
+"""Each layer that a jet went through, with its input and its product."""
 
 
 class Layer(nn.Linear):
     """A linear layer with Xavier weights. On a jet, the bias belongs to the value alone."""
 
-    tape: list[tuple["Layer", Tensor, Tensor]] | None = None
+    tape: Tape | None = None
 
     def reset_parameters(self) -> None:
         nn.init.xavier_normal_(self.weight)
@@ -41,9 +45,9 @@ def layers_of(model: nn.Module) -> list[Layer]:
 
 
 @contextmanager
-def taped(model: nn.Module) -> Iterator[list[tuple[Layer, Tensor, Tensor]]]:
+def taped(model: nn.Module) -> Iterator[Tape]:
     """Records each layer's input and output jets."""
-    tape: list[tuple[Layer, Tensor, Tensor]] = []
+    tape: Tape = []
     layers = layers_of(model)
     for layer in layers:
         layer.tape = tape
@@ -100,10 +104,10 @@ class _Fused(torch.autograd.Function):
     def forward(ctx: Any, net: tuple, x: Tensor, *parameters: Tensor) -> Tensor:
         chain_rule, widths, ctx.given, training = net
         channels, points = len(x), x[0].numel() // x.shape[-1]
-        tile = 8 * max(TILE_ROWS // (8 * channels), 1)
+        tile = LANES * max(TILE_ROWS // (LANES * channels), 1)
         ctx.arguments = x.dtype, *chain_rule, len(widths) - 1, widths, parameters, ctx.given
         ctx.arguments += points, tile
-        kept = (points + tile) * channels * sum(width + 7 for width in widths[2:-1])
+        kept = (points + tile) * channels * sum(width + LANES - 1 for width in widths[2:-1])
         saved, out = x.new_empty(kept) if training else None, x.new_empty(*x.shape[:-1], widths[-1])
         if kernels.call("dense", *ctx.arguments, x, saved, None, None, out):
             raise MemoryError

@@ -15,14 +15,26 @@ PER_TERM = 2e-3  # Python's share of a pass
 PER_LAYER = {"soap": 3e-4, "adam": 3e-5, "lbfgs": 2e-4}
 PER_UNIT = 1.5e-9  # a hidden unit in one channel, forward and back
 PER_COORDINATE = 1e-7  # of a point: drawing it, its source, and its basis
+# A quadrature loss: Python's share for each coordinate; and the passes over the parameters, for
+# each node (3 channels, forward and back, in small products) and besides the nodes.
+PER_FACTOR, PASSES_PER_NODE, PASSES_BESIDES = 2e-3, 18, 4800
+COORDINATES_PER_UNIT = 6  # that cost the first outer layer as much as one more channel
+# Gauss-Newton on an m×n Jacobian, m ≤ n: the multiply-adds of its Gram matrix over m²n, of the
+# factorisations over m³, and for each entry; then its rounds of Python, and its forward passes.
+GRAM, CHOLESKY, PER_ENTRY = 0.55, 0.4, 150
+NEWTON_ROUNDS, NEWTON_PASSES = 8, 10
+AUTOGRAD_PASSES = 30  # instead, where the Jacobian is taken point by point
+GRADIENT_PASSES = 3  # forward passes that take as long as a gradient
+SOAP_PRODUCTS = 10  # of a weight matrix with a preconditioner, in one step
+LONGEST_PRECONDITIONED = 512  # side of a matrix in SOAP; a longer one costs more than the step
 ROWS = 200  # of history, for each stage
 EVALUATION_SHARE = 0.02  # of the time, that measuring the error may take
 
 
 def forward(blueprint: Blueprint, needs: Needs, points: int, pool: int | None = None) -> float:
     """The multiply-adds of one forward pass."""
-    own, shared = blueprint.kind.work(blueprint, needs)
-    return own * points + shared * (min(pool, points) if pool else points)
+    own, shared = blueprint.kind.work(blueprint.of_one_copy, needs)
+    return blueprint.copies * (own * points + shared * (min(pool, points) if pool else points))
 
 
 def passes(blueprint: Blueprint, terms: list[Term], counts: list[int], pool: int | None) -> float:
@@ -38,18 +50,23 @@ def step_seconds(
 ) -> float:
     b, size = blueprint, blueprint.size
     if not b.kind.collocated:
-        return 2e-3 * b.d + 6 * (8 * 100 + 3 * counts[0]) * size / DOUBLE
+        return PER_FACTOR * b.d + (PASSES_BESIDES + PASSES_PER_NODE * counts[0]) * size / DOUBLE
     units = sum(
-        n * (t.needs.channels * b.gd + b.d / 6) * b.gw for t, n in zip(terms, counts, strict=True)
+        n * (t.needs.channels * b.gd + b.d / COORDINATES_PER_UNIT) * b.gw
+        for t, n in zip(terms, counts, strict=True)
     )
     overhead = PER_TERM * len(terms) + PER_UNIT * units + PER_COORDINATE * b.d * sum(counts)
     if optimizer == "gauss_newton":
         small, large = sorted([size, sum(counts)])
-        algebra = 0.55 * small**2 * large + 0.4 * small**3 + 150 * small * large
-        return 8 * overhead + (algebra + 10 * passes(b, terms, counts, None)) / DOUBLE
+        algebra = GRAM * small**2 * large + CHOLESKY * small**3 + PER_ENTRY * small * large
+        repeats = NEWTON_PASSES if b.kind.layered else AUTOGRAD_PASSES
+        return (
+            NEWTON_ROUNDS * overhead + (algebra + repeats * passes(b, terms, counts, None)) / DOUBLE
+        )
     overhead += (b.hd + b.gd + 2) * PER_LAYER[optimizer]
-    preconditioning = 10 * size * min(b.gw, 512) if optimizer == "soap" else 0
-    return overhead + (3 * passes(b, terms, counts, pool) + preconditioning) / SINGLE
+    side = min(b.gw, LONGEST_PRECONDITIONED)
+    preconditioning = SOAP_PRODUCTS * size * side if optimizer == "soap" else 0
+    return overhead + (GRADIENT_PASSES * passes(b, terms, counts, pool) + preconditioning) / SINGLE
 
 
 def intervals(blueprint: Blueprint, steps: int, seconds: float, tested: int) -> tuple[int, int]:

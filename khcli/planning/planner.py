@@ -19,7 +19,12 @@ from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 
 NEWTON_LIMIT = 4500  # parameters, above which `then=auto` adds no Gauss-Newton stage
-KHORDER = Model("khorder", "khcli.models.khorder.KHOrder")
+RESIDUALS_PER_PARAMETER = 1.8  # with fewer, a Gauss-Newton step can just memorise its points
+SHARE_BEFORE_NEWTON = 0.4  # of the budget, for a stage that Gauss-Newton follows
+SPARE_NODES = 40  # of a Gauss quadrature, over twice the degree of the data
+# First-order steps are counted on this model in the problem's own size, so that a sweep over models
+# and sizes trains every cell alike.
+YARDSTICK = Model("khorder", "khcli.models.khorder.KHOrder")
 
 
 @dataclass(frozen=True)
@@ -27,37 +32,41 @@ class Planner:
     config: Config
     problem: Problem
     survey: Survey
-    processes: int
+    processes: int = 1  # not read: a plan is the same for any number
 
     def plan(self) -> Plan:
         config, blueprint = self.config, self._blueprint()
         entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
-        if self._by_rule and entries[0]["name"] == NEWTON:
+        if self._automatic and entries[0]["name"] == NEWTON:
             if blueprint.d == 1:
                 blueprint = replace(blueprint, start="linear")
             elif self._has_waves(blueprint):
                 blueprint = replace(blueprint, waves=self.survey.waves)
-        if self._by_rule and blueprint.d > 3 and blueprint.network == KHORDER.network:
-            # A product of several waves is a flat saddle for inner functions that are random.
+        if (
+            self._automatic
+            and blueprint.d > rules.LOW_DIMENSION
+            and blueprint.kind.starts_from_profiles
+        ):
+            # Random inner functions have almost no gradient towards a product of several waves.
             nodes = torch.from_numpy(gll_nodes(blueprint.p))
             profiles = structure.profiles(self.problem, self.survey.offset, nodes)
             blueprint = replace(blueprint, profiles=profiles[: blueprint.inner_outputs].tolist())
         stages = self._stages(entries, blueprint, sampler)
         if not blueprint.kind.collocated:
-            separated(self.problem, 8)
+            separated(self.problem, 8)  # on a few nodes, only to refuse what it cannot take
         dtype = config.dtype if blueprint.kind.collocated else "float64"
-        beta = rules.boundary_weight(self._as_seen) if config.weights == "scaled" else 1.0
+        beta = rules.boundary_weight(self._left_to_network) if config.weights == "scaled" else 1.0
         return Plan(
-            blueprint,
-            self.survey,
-            sampler,
-            stages,
-            config.weights,
-            beta if config.beta is None else config.beta,
-            config.seed,
-            dtype,
-            config.minutes,
-            config.tolerance,
+            blueprint=blueprint,
+            survey=self.survey,
+            sampler=sampler,
+            stages=stages,
+            weights=config.weights,
+            beta=beta if config.beta is None else config.beta,
+            seed=config.seed,
+            dtype=dtype,
+            minutes=config.minutes,
+            tolerance=config.tolerance,
         )
 
     @property
@@ -65,8 +74,8 @@ class Planner:
         return 60 * self.config.minutes if self.config.minutes else self.config.budget
 
     @property
-    def _by_rule(self) -> bool:
-        """Whether the kind of network is ours to choose: neither problem nor recipe fixes it."""
+    def _automatic(self) -> bool:
+        """Whether the network's shape is automatic: neither the problem nor the recipe fixes it."""
         given = any(key in self.problem.settings for key in ("hd", "hw", "gd", "gw"))
         return self.config.inner_outputs == AUTO or not (given or self._paper)
 
@@ -76,25 +85,25 @@ class Planner:
 
     @property
     def _wedges(self) -> list[Wedge]:
-        wanted = self._by_rule and self.config.sampler.corners
+        wanted = self._automatic and self.config.sampler.corners
         return self.survey.wedges if wanted else []
 
     @property
-    def _as_seen(self) -> Survey:
-        """The survey of what is left to the net: singular terms take the corners off it."""
+    def _left_to_network(self) -> Survey:
+        """The survey, without the corners if singular terms take care of them."""
         return replace(self.survey, singular=False) if self._wedges else self.survey
 
     def _given(self, key: str) -> Any:
-        """The command line's or recipe's value, else the problem's; None if left to a rule."""
+        """The command line's or recipe's value, else the problem's; None if it is automatic."""
         value = getattr(self.config, key)
         value = self.problem.settings.get(key) if value is None else value
         return None if value == AUTO else value
 
     def _blueprint(self) -> Blueprint:
         problem, model = self.problem, self.config.model
-        shape = rules.network(problem, self._as_seen, self._budget)
-        shape["p"] = rules.order(problem, self._as_seen)
-        if not self._by_rule:  # what is not given of such a network is the paper's too
+        shape = rules.network(problem, self._left_to_network, self._budget)
+        shape["p"] = rules.order(problem, self._left_to_network)
+        if not self._automatic:  # a network of fixed size takes the paper's defaults
             shape["inner_outputs"] = 2 * len(problem.variables) + 1
             shape["activation"] = "relu" if problem.fitting else "tanh"
         shape = {key: self._given(key) or value for key, value in shape.items()}
@@ -103,23 +112,22 @@ class Planner:
         if shape["p"] > 2 * rules.HIGHEST_ORDER:
             raise InputError(f"p={shape['p']} is past the limit of {2 * rules.HIGHEST_ORDER}")
         config, tanh = self.config, shape["activation"] == "tanh"
-        if (input_std := config.input_std) is None:
-            steep = tanh and not self._by_rule and model.network == KHORDER.network
-            input_std = rules.input_std(self.survey) if steep else 0.0
         blueprint = Blueprint(
             model.network,
             tuple(problem.domain.lower.tolist()),
             tuple(problem.domain.upper.tolist()),
             scaled=self.config.weights == "scaled",
             options=dict(model.options),
-            start="smooth" if self._by_rule else "xavier",
+            start="smooth" if self._automatic else "xavier",
             wedges=self._wedges,
             gain=config.tanh_gain if tanh else 1.0,
-            input_std=input_std,
             **shape,
         )
         blueprint.kind.check(blueprint)
-        return blueprint
+        if (input_std := config.input_std) is None:
+            helps = tanh and not self._automatic and blueprint.kind.gains_from_input_std
+            input_std = rules.input_std(self.survey) if helps else 0.0
+        return replace(blueprint, input_std=input_std)
 
     def _sampler(self, p: int) -> Sampler:
         sampler = self.config.sampler
@@ -134,41 +142,37 @@ class Planner:
 
     def _has_waves(self, b: Blueprint) -> bool:
         """Whether there are plane waves to start from, and this net can hold them."""
-        shape = b.network, b.hd, b.gd, b.activation
-        return bool(self.survey.waves) and shape == (KHORDER.network, 1, 1, "sin")
+        return bool(self.survey.waves) and b.kind.starts_from_waves(b)
 
     def _entries(self, blueprint: Blueprint) -> list[dict[str, Any]]:
         """Each stage's optimizer, with whatever the user said of it."""
         first, then, kind = asdict(self.config.optimizer), self.config.then, blueprint.kind
         if then == AUTO:
-            small = kind.layered and blueprint.size <= NEWTON_LIMIT and self.processes == 1
-            noisy = rules.measured_rows(self.problem)  # so exact a step would follow the noise
+            cheap = kind.layered and blueprint.size <= NEWTON_LIMIT
+            noisy = rules.measured_rows(self.problem)  # Gauss-Newton would fit their noise
             then = (
                 [NEWTON]
-                if self._by_rule and first["name"] == "soap" and small and not noisy
+                if self._automatic and first["name"] == "soap" and cheap and not noisy
                 else []
             )
-            # These start as linear problems, which SOAP would only lead astray.
+            # These start as nearly linear problems, and SOAP would undo that initialisation.
             if then and (blueprint.d == 1 or self._has_waves(blueprint)):
                 first, then = {"name": NEWTON}, []
         entries = [first, *({"name": entry} if isinstance(entry, str) else entry for entry in then)]
-        if any(entry["name"] == NEWTON for entry in entries):
-            if self.processes > 1:
-                raise InputError(f"{NEWTON} cannot be spread over processes: leave torchrun out")
-            if not kind.layered:
-                name = self.config.model.name
-                raise InputError(f"{NEWTON} needs a net of dense layers, and model={name} is none")
+        if not kind.collocated and any(entry["name"] == NEWTON for entry in entries):
+            raise InputError(
+                f"{NEWTON} needs residuals at points, and model={self.config.model.name} trains on "
+                "a quadrature: use adam, soap or lbfgs"
+            )
         return entries
 
     def _stages(
         self, entries: list[dict[str, Any]], blueprint: Blueprint, sampler: Sampler
     ) -> list[Stage]:
-        # First-order steps are counted on the problem's own network, so that a sweep over models
-        # and sizes trains every cell alike.
         own: dict[str, Any] = {
             key: AUTO if getattr(self.config, key) == AUTO else None for key in SHAPE
         }
-        typical = replace(self, config=replace(self.config, **own, model=KHORDER))._blueprint()
+        typical = replace(self, config=replace(self.config, **own, model=YARDSTICK))._blueprint()
         terms, stages, pooled = self.problem.terms, [], sampler.name == "pooled"
         left = self._budget
         for number, entry in enumerate(entries):
@@ -183,11 +187,9 @@ class Planner:
                 for b in (blueprint, counted)
             )
             later = [other["name"] for other in entries[number + 1 :]]
-            share = 0.4 if NEWTON in later else 1 / (1 + len(later))
+            share = SHARE_BEFORE_NEWTON if NEWTON in later else 1 / (1 + len(later))
             most = rules.most_steps(self.problem, name, NEWTON in later)
-            steps = entry.get(
-                "steps", max(int(float(f"{min(share * left / planned, most):.2g}")), 1)
-            )
+            steps = entry.get("steps", _round_steps(min(share * left / planned, most)))
             left = max(left - steps * planned, 0.0)
             stages.append(Stage(self._optimizer(entry), steps, points, boundary, actual))
         if self.config.steps is None:
@@ -198,20 +200,25 @@ class Planner:
         given = {key: value for key, value in entry.items() if key != "steps"}
         options = asdict(schema.OPTIMIZERS[entry["name"]](**given))
         if options.get("lr", 0) is None:
-            options["lr"] = rules.rate(self.problem, self.survey, self._by_rule)
+            options["lr"] = rules.rate(self.problem, self.survey, self._automatic)
         return options
 
     def _points(self, blueprint: Blueprint, optimizer: str) -> tuple[int, int]:
         if not blueprint.kind.collocated:  # Gauss nodes, enough for the square of the residual
             given = self.config.points
-            return given if isinstance(given, int) else round(2 * self.survey.degree) + 40, 0
-        points, boundary = rules.points(self.problem, blueprint.p, self._by_rule)
+            nodes = round(2 * self.survey.degree) + SPARE_NODES
+            return given if isinstance(given, int) else nodes, 0
+        points, boundary = rules.points(self.problem, blueprint.p, self._automatic)
         size = blueprint.size
         if optimizer == NEWTON and size <= NEWTON_LIMIT:
-            # More residuals than parameters, so that a step cannot just memorise its points.
-            more = max(1.8 * size / (points + boundary), 1)
+            more = max(RESIDUALS_PER_PARAMETER * size / (points + boundary), 1)
             points, boundary = round(more * points), round(more * boundary)
         return self._given("points") or points, self._given("boundary_points") or boundary
+
+
+def _round_steps(steps: float) -> int:
+    """To two significant digits, and at least 1."""
+    return 1 if steps < 1 else int(round(steps, 1 - math.floor(math.log10(steps))))
 
 
 def _stretched(stages: list[Stage], total: int, fixed: list[bool]) -> list[Stage]:

@@ -11,6 +11,9 @@ from khcli.problems.domains.sources import SURVEY, generator, uniform
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.separable import NotSeparable, separate
 
+BOUNDARY_SAMPLES = 64  # on which each condition is checked to say u = 0
+ZERO = 1e-10  # a boundary value under this share of the size of u
+
 
 @dataclass(frozen=True)
 class Separated:
@@ -52,10 +55,10 @@ def separated(problem: Problem, count: int) -> Separated:
     size = source.abs().amax(1).prod(0).sum() / operator.abs().sum()
     closed = domain.is_box and abs(sum(term.share for term in conditions) - 1) < 1e-6
     for term in conditions:
-        points = term.sample(64, uniform(generator(SURVEY)))
+        points = term.sample(BOUNDARY_SAMPLES, uniform(generator(SURVEY)))
         r, slope = term.at_constant(points, 0.0)
         given = term.kind == "boundary" and not term.needs.order
-        closed = closed and given and bool((r / slope[0]).abs().max() <= 1e-10 * size)
+        closed = closed and given and bool((r / slope[0]).abs().max() <= ZERO * size)
     if not closed:
         raise refuse("a box with u = 0 on its whole boundary")
     return Separated(nodes, weights / 2, operator, source)

@@ -10,12 +10,16 @@ from khcli.jets import Points
 from khcli.problems.domains.sources import SURVEY, generator, uniform
 from khcli.problems.problem import Problem
 
-SIDE = 64
+SIDE = 64  # lines through the box, and points on each
+SIGNIFICANT = 1e-2  # a singular value's share of the largest, from which it counts
+ROUNDING = 1e-9  # of the source's norm
+BOXES, RANDOM_SETS = 8, 12  # that mixed differences are taken on: boxes, and sets of coordinates
+VANISHING = 1e-6  # a mixed difference under this share of the source's spread is zero
 
 
 def rank(problem: Problem, offset: float) -> int:
     """The most functions of one coordinate that the source needs, to within 1%."""
-    along = _corners(problem, SIDE)[0]
+    along = _point_pairs(problem, SIDE)[0]
     return max(len(_leading(values)) for values in _sections(problem, offset, along))
 
 
@@ -30,7 +34,7 @@ def profiles(problem: Problem, offset: float, nodes: Tensor) -> Tensor:
 
 def _sections(problem: Problem, offset: float, along: Tensor) -> list[Tensor]:
     """The source [n, SIDE] on lines along three of the coordinates, at the values along [n, d]."""
-    through, d, sections = _corners(problem, SIDE)[1], along.shape[1], []
+    through, d, sections = _point_pairs(problem, SIDE)[1], along.shape[1], []
     for i in sorted({0, d // 2, d - 1}):
         x = through.repeat(len(along), 1, 1)
         x[..., i] = along[:, i, None]
@@ -41,7 +45,7 @@ def _sections(problem: Problem, offset: float, along: Tensor) -> list[Tensor]:
 def _leading(values: Tensor) -> Tensor:
     """The left singular vectors that matter, as rows. A constant costs the inner net nothing."""
     vectors, singular, _ = torch.linalg.svd(values - values.mean(0), full_matrices=False)
-    return vectors.T[singular > 1e-2 * singular[0] + 1e-9 * values.norm()]
+    return vectors.T[singular > SIGNIFICANT * singular[0] + ROUNDING * values.norm()]
 
 
 def is_local(problem: Problem, offset: float) -> bool:
@@ -49,22 +53,23 @@ def is_local(problem: Problem, offset: float) -> bool:
 
     Then its mixed difference over any four coordinates is zero.
     """
-    a, b = _corners(problem, 8)
+    a, b = _point_pairs(problem, BOXES)
     d, rng = a.shape[1], generator(SURVEY, 2)
     if d < 4:
         return False
-    sets = [np.arange(k, k + 4) for k in range(0, d - 3, max(d // 12, 1))]
-    sets += [rng.choice(d, 4, replace=False) for _ in range(12)]
+    sets = [np.arange(k, k + 4) for k in range(0, d - 3, max(d // RANDOM_SETS, 1))]
+    sets += [rng.choice(d, 4, replace=False) for _ in range(RANDOM_SETS)]
     moved = torch.tensor(list(product([False, True], repeat=4)))
     masks = torch.zeros(len(sets), 16, d, dtype=torch.bool)
     for mask, coordinates in zip(masks, sets, strict=True):
         mask[:, coordinates] = moved
     values = _source(problem, offset, torch.where(masks[:, :, None], b, a))
     difference = (1 - 2 * (moved.sum(1) % 2)).double() @ values
-    return bool(difference.abs().max() < 1e-6 * values.std())
+    return bool(difference.abs().max() < VANISHING * values.std())
 
 
-def _corners(problem: Problem, n: int) -> tuple[Tensor, Tensor]:
+def _point_pairs(problem: Problem, n: int) -> tuple[Tensor, Tensor]:
+    """Two sets of n random points in the box, [n, d] each."""
     lower, upper = problem.domain.lower, problem.domain.upper
     a, b = (lower + (upper - lower) * uniform(generator(SURVEY, 1))(2 * n, len(lower))).split(n)
     return a, b

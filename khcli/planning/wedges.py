@@ -17,6 +17,9 @@ from khcli.problems.problem import Problem
 
 SMOOTH = 2.8  # the power from which the net can do without help
 MOST = 24  # corners
+RAY_POINTS, RAY_DECADES = 2**15, 5  # in the search along a ray, spaced by equal ratios
+MULTIPLES = range(1, 12)  # of π/2ω, which is at least ¼: enough to reach SMOOTH
+NEARLY_WHOLE = 1e-3  # a power this close to a whole number gives a polynomial, which the net has
 
 
 def wedges(problem: Problem, corners: Corners | None, offset: float) -> list[Wedge]:
@@ -51,11 +54,15 @@ def wedges(problem: Problem, corners: Corners | None, offset: float) -> list[Wed
 
 def _gap(problem: Problem, at: Tensor, outward: Tensor) -> float | None:
     """How far a ray runs outside the domain before it meets it again, if it does."""
-    length = problem.domain.width.norm() * torch.logspace(-5, 0, 2**15, dtype=torch.float64)
+    length = problem.domain.width.norm() * torch.logspace(
+        -RAY_DECADES, 0, RAY_POINTS, dtype=torch.float64
+    )
     inside = problem.domain.allows(at + length[:, None] * outward)
     return float(length[inside][0]) if inside.any() else None
 
 
 def _powers(angle: float) -> list[float]:
-    every = {round(k * math.pi / (2 * angle) + n, 9) for k in range(1, 12) for n in range(3)}
-    return sorted(power for power in every if power < SMOOTH and abs(power - round(power)) > 1e-3)
+    every = {round(k * math.pi / (2 * angle) + n, 9) for k in MULTIPLES for n in range(3)}
+    return sorted(
+        power for power in every if power < SMOOTH and abs(power - round(power)) > NEARLY_WHOLE
+    )

@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from khcli.config.schema import NEWTON, Config
+from khcli.config.schema import Config
 from khcli.errors import InputError
 from khcli.planning.plan import Plan
 from khcli.problems.problem import Problem, build_problem
@@ -57,8 +57,6 @@ def resume(folder: Path, report: Report, observer: Observer | None = None) -> Re
     plan, problem = Plan.from_dict(state["plan"]), load_problem(folder)
     machine.tune(state["threads"])
     setup = _setup(config, problem, plan, observer)
-    if team.size > 1 and any(stage.name == NEWTON for stage in plan.stages):
-        raise InputError(f"{NEWTON} cannot be spread over processes: resume it without torchrun")
     with deferred_signals() as received, _held(folder, team, lambda: None):
         # Another process may have written a later checkpoint before this one had the lock.
         solver = restore(problem, checkpoint.read(folder), setup)

@@ -14,6 +14,13 @@ from khcli.planning.plan import Plan
 
 MOST_PARAMETERS = 10**8  # the paper gives up at 2e8
 COPIES = 8  # of the parameters: gradient, optimizer state, and a checkpoint being written
+DOUBLE = 8  # bytes
+NUMBERS_PER_COORDINATE, NUMBERS_PER_POINT = 6, 8  # that are held while a step's points are drawn
+GRAM_COPIES = 3  # the matrix, its Cholesky factor, and the factor of the try before
+NEWTON_MEMORY_SHARE = 0.6
+ASSUMED_MEMORY = 16e9  # bytes, where the system does not tell
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # mallopt's parameters, from glibc's malloc.h
+KEPT_FREE, LARGEST_ON_HEAP = 2**28, 2**25  # bytes
 DEFAULT_THREADS = torch.get_num_threads()
 
 
@@ -38,10 +45,9 @@ def tune(threads: int | None) -> None:
     """Sets the threads, and tells glibc to keep freed memory, since page faults are slow."""
     torch.set_num_threads(threads or DEFAULT_THREADS)
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
         libc = ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 2**28)
-        libc.mallopt(mmap_threshold, 2**25)
+        libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
+        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_ON_HEAP)
 
 
 def require_room(plan: Plan, model: str, device: torch.device) -> None:
@@ -53,12 +59,12 @@ def require_room(plan: Plan, model: str, device: torch.device) -> None:
         raise Intractable(f"model={model} is intractable with {count} parameters: {advice}", size)
     for stage in plan.stages:
         rows = stage.points + stage.boundary_points
-        if 8 * rows * (6 * plan.blueprint.d + 8) > memory:
+        if DOUBLE * rows * (NUMBERS_PER_COORDINATE * plan.blueprint.d + NUMBERS_PER_POINT) > memory:
             raise InputError(
                 f"{rows:,} points a step do not fit in {memory / 1e9:.1f} GB of memory"
             )
-        needed = 8 * (3 * min(rows, size) ** 2 + (rows * size if rows < size else 0))
-        if stage.name == NEWTON and needed > 0.6 * memory:
+        needed = DOUBLE * (GRAM_COPIES * min(rows, size) ** 2 + (rows * size if rows < size else 0))
+        if stage.name == NEWTON and needed > NEWTON_MEMORY_SHARE * memory:
             raise InputError(
                 f"{NEWTON} on {count} parameters and {rows:,} points needs {needed / 1e9:.0f} GB, "
                 f"and there are {memory / 1e9:.0f}: lower points, or hw and gw"
@@ -71,7 +77,7 @@ def _memory(device: torch.device) -> float:
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 16e9
+        return ASSUMED_MEMORY
     container = Path("/sys/fs/cgroup/memory.max")
     limit = container.read_text().strip() if container.is_file() else ""
     return min(memory, int(limit)) if limit.isdigit() else memory

@@ -4,7 +4,7 @@ import torch
 
 from khcli.training.objective import Batch, Objective
 
-EVERY = 10
+EVERY = 10  # steps between updates of β
 
 
 def annealed_gradient(objective: Objective, batch: Batch) -> list[float]:
@@ -20,10 +20,15 @@ def annealed_gradient(objective: Objective, batch: Batch) -> list[float]:
     inside_losses, of_inside = iter(objective.gradient(inside)), objective.gradients
     boundary_losses = iter(objective.gradient(boundary, weighted=False))
     of_boundary = objective.gradients
-    largest = torch.stack([g.abs().max() for g in of_inside if g.dim() > 1]).max()
-    mean = torch.stack([g.abs().mean() for g in of_boundary if g.dim() > 1]).mean()
+    largest = torch.stack([g.abs().max() for g in _matrices(of_inside)]).max()
+    mean = torch.stack([g.abs().mean() for g in _matrices(of_boundary)]).mean()
     if mean > 0:
         objective.beta = 0.9 * objective.beta + 0.1 * float(largest) / float(mean) / objective.beta
     for gradient, other in zip(of_boundary, of_inside, strict=True):
         gradient.mul_(objective.beta).add_(other)
     return [next(boundary_losses if part.term.on_boundary else inside_losses) for part in batch]
+
+
+def _matrices(gradients: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Those of the weight matrices; or all, for a network that has none."""
+    return [g for g in gradients if g.dim() > 1] or gradients

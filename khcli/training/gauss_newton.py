@@ -17,28 +17,34 @@ from khcli.training.optimizers import Stepper
 TRIES = 8  # dampings tried in one step
 PATIENCE = 5  # steps in a row with no way down, before it stops
 PROBE = 0.1  # of the step, for the second difference along it
+RAISE = 4  # the factor on the damping after a step that did not lower the loss
+LEAST_DAMPING, MOST_DAMPING = 1e-18, 1e6  # in units of Σ J² for one parameter, on average
+BLOCK = 256  # rows of the Gram matrix that one product fills
 
 
 class GaussNewton(Stepper):
     """The step is v = −(JᵀJ + λ)⁻¹ Jᵀ r, or equally −Jᵀ (JJᵀ + λ)⁻¹ r: whichever is smaller.
 
     JᵀJ is summed over tiles, so in parameter space memory does not grow with the points.
+    Under torchrun each process has the rows of J and r for its own points. JᵀJ and Jᵀr are then
+    summed over the processes; for JJᵀ, each gets all the rows.
     """
 
     def __init__(self, objective: Objective, options: schema.GaussNewton, anneal: bool) -> None:
         self.objective, self.options = objective, options
         objective.solution.double().zero_grad()
         if objective.sampler.name == "pooled":
-            # A Jacobian gains nothing from a pool, and so exact a step exploits any gap in it.
+            # A pool saves no work in a Jacobian. And it has few values of each coordinate: a
+            # Gauss-Newton step would fit those, and let the error grow between them.
             objective.sampler = replace(objective.sampler, name="sobol")
         self.damping, self.failures = options.damping, 0
 
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
-        objective = self.objective
+        objective, team = self.objective, self.objective.team
         batch = objective.draw(number)
         start = torch.cat([parameter.detach().flatten() for parameter in objective.parameters])
         parts = [objective.residuals(part) for part in batch]
-        losses = [float(r @ r) for r in parts]
+        losses = self._squares(*parts)
         objective.require_finite(batch, losses)
         r = self._join(batch, parts)
         gram, solve = self._linearise(batch, r, start)
@@ -52,30 +58,41 @@ class GaussNewton(Stepper):
         for _ in range(TRIES):
             gram.diagonal().copy_(diagonal + self.damping * size)
             factor, failed = torch.linalg.cholesky_ex(gram)
-            if not failed:
-                v = solve(factor, None)
+            if not any(team.largest(float(failed))):
+                v = team.agree(solve(factor, None))
                 bend = residuals(start + PROBE * v) - 2 * r + residuals(start - PROBE * v)
                 self._move(start)
-                acceleration = solve(factor, bend / PROBE**2)
+                acceleration = team.agree(solve(factor, bend / PROBE**2))
                 after = residuals(start + v + acceleration / 2)
-                if after @ after < r @ r:
+                new_loss, old_loss = self._squares(after, r)
+                if new_loss < old_loss:
                     # Shorter steps at the end average over the last batches.
-                    t = min((1 - fraction) / (self.options.cooldown or 1e-300), 1.0)
+                    cooldown = self.options.cooldown
+                    t = min((1 - fraction) / cooldown, 1.0) if cooldown else 1.0
                     self._move(start + t * v + t * t * acceleration / 2)
-                    self.damping, self.failures = max(self.damping / self.options.relax, 1e-18), 0
+                    self.damping = max(self.damping / self.options.relax, LEAST_DAMPING)
+                    self.failures = 0
                     return batch, losses
-            self.damping = min(self.damping * 4, 1e6)
+            self.damping = min(self.damping * RAISE, MOST_DAMPING)
         self._move(start)
         self.failures += 1
         if self.failures >= PATIENCE:
             self.stopped = f"no step lowered the loss, {PATIENCE} times in a row"
         return batch, losses
 
+    def _squares(self, *vectors: Tensor) -> list[float]:
+        """Each vector's sum of squares, over all processes."""
+        sums = torch.stack([vector @ vector for vector in vectors])
+        self.objective.team.add([sums])
+        return sums.tolist()
+
     def _linearise(
         self, batch: Batch, r: Tensor, at: Tensor
     ) -> tuple[Tensor, Callable[[Tensor, Tensor | None], Tensor]]:
         """The smaller Gram matrix; and the step for r or another vector, given its factor."""
-        objective, n = self.objective, min(len(r), len(at))
+        objective, team = self.objective, self.objective.team
+        own, total = team.span(len(r))
+        n = min(total, len(at))
         gram = at.new_zeros(n, n)
         tiles = (
             rows.mul_(math.sqrt(objective.weight(part)))
@@ -83,16 +100,26 @@ class GaussNewton(Stepper):
             for _, rows in jacobian(objective, part)
         )
         done = 0
-        if len(r) < len(at):
-            whole = at.new_empty(len(r), len(at))
+        if total < len(at):
+            whole = (at.new_zeros if team.size > 1 else at.new_empty)(total, len(at))
             for rows in tiles:
-                whole[done : (done := done + len(rows))] = rows
+                whole[own][done : (done := done + len(rows))] = rows
+            team.add([whole])
             _add_gram(gram, whole.T)
-            return gram, lambda factor, b: -_solve(factor, r if b is None else b) @ whole
+
+            def solve(factor: Tensor, b: Tensor | None) -> Tensor:
+                right = at.new_zeros(total)
+                right[own] = r if b is None else b
+                team.add([right])
+                return -_solve(factor, right) @ whole
+
+            return gram, solve
         gradient = torch.zeros_like(at)
         for rows in tiles:
             _add_gram(gram, rows)
             gradient += r[done : (done := done + len(rows))] @ rows
+        team.add([gram])
+        team.add([gradient])
         return (
             gram,
             lambda factor, b: -_solve(factor, gradient if b is None else self._pull_back(batch, b)),
@@ -105,7 +132,9 @@ class GaussNewton(Stepper):
             root = math.sqrt(objective.weight(part))
             for r, jet, slope in objective.tiles(part):
                 jet.backward(slope * per_point(part, root * b[done : (done := done + len(r))]))
+        objective.zero_missing_gradients()
         product = torch.cat([gradient.flatten() for gradient in objective.gradients])
+        objective.team.add([product])
         objective.solution.zero_grad()
         return product
 
@@ -128,7 +157,7 @@ class GaussNewton(Stepper):
 
 def _add_gram(gram: Tensor, a: Tensor) -> None:
     """Adds aᵀa, but only the blocks of the lower triangle, which is all that Cholesky reads."""
-    cuts = [*range(0, len(gram), 256), len(gram)]
+    cuts = [*range(0, len(gram), BLOCK), len(gram)]
     for lo, hi in pairwise(cuts):
         gram[lo:hi, :hi].addmm_(a[:, lo:hi].T, a[:, :hi])
 

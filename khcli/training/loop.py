@@ -24,6 +24,12 @@ from khcli.training.progress import Monitor, Progress
 from khcli.training.quadrature import QuadratureObjective
 from khcli.training.team import Team
 
+CHECKPOINT_SECONDS = 20
+DISPLAY_SECONDS = 0.5  # between reports of progress, at least
+# A wave's error grows with the residual along its whole path. So past this many radians across the
+# box, the tolerance on the residual shrinks in proportion.
+SHORT_PHASE = 10
+
 STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
     "adam": Adam,
     "soap": Soap,
@@ -105,12 +111,11 @@ class Trainer:
         every, measure_every = cost.intervals(
             self.plan.blueprint, stage.steps, stage.step_seconds, self.monitor.points
         )
-        interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", 20))
+        interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", CHECKPOINT_SECONDS))
         origin = time.perf_counter() - progress.seconds
         saved = shown = progress.seconds
         taken, seconds = self._in_stage()
-        # Waves gather a residual's error over their whole path.
-        error, tolerance = None, self.plan.tolerance / max(self.plan.survey.phase / 10, 1)
+        error, tolerance = None, self.plan.tolerance / max(self.plan.survey.phase / SHORT_PHASE, 1)
         while taken < stage.steps and seconds < allowed and not stepper.stopped:
             fraction = max(taken / stage.steps, seconds / allowed)
             batch, losses = stepper.step(progress.step, fraction)
@@ -125,7 +130,7 @@ class Trainer:
                 allowed = 0
             ended = taken == stage.steps or not allowed or bool(stepper.stopped)
             record = ended or taken == 1 or taken % every == 0
-            if self.team.leads and (record or progress.seconds - shown > 0.5):
+            if self.team.leads and (record or progress.seconds - shown > DISPLAY_SECONDS):
                 row = self._row(stage, objective, batch, losses)
                 if ended or taken == 1 or taken % measure_every == 0:
                     objective.settle()

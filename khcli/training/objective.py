@@ -44,7 +44,7 @@ class Part:
         return Part(term, points, term.bind(points, solution.device), fade=fade)
 
     def at(self, jet: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """The scaled residual for these rows' jet [C, n], and its slope in the jet.
+        """The scaled residual for these rows' jet [F·C, n], and its slope in the jet.
 
         A periodic term has one residual for each pair of points.
         """
@@ -72,7 +72,12 @@ class Objective:
 
     @cached_property
     def parameters(self) -> list[Tensor]:
-        return list(self.solution.parameters())
+        return [parameter for parameter in self.solution.parameters() if parameter.requires_grad]
+
+    @cached_property
+    def _one_region(self) -> bool:
+        """Whether every equation holds on the whole domain, which is what a pool covers."""
+        return all(term.kind != "interface" for term in self.problem.terms)
 
     def draw(self, *step: int) -> Batch:
         """This process's share of the points of a step."""
@@ -88,11 +93,11 @@ class Objective:
         return batch
 
     def _points(self, term: Term, n: int, rng: np.random.Generator) -> Points:
-        """With `follow`, that share of them is chosen among candidates, with odds as r²."""
+        """With `follow`, that share is picked from more candidates, in proportion to r²."""
         sampler, edges = self.sampler, self.sampler.edges or 0.0
         following = 0 if term.kind == "data" or term.paired else round((sampler.follow or 0) * n)
         count = n * CANDIDATES if following else n
-        if sampler.name == "pooled" and term.kind == "equation":
+        if sampler.name == "pooled" and term.kind == "equation" and self._one_region:
             points = samplers.pooled(self.problem, count, sampler.pool or count, edges, rng)
         else:
             source = samplers.toward_edges(samplers.SOURCES[sampler.name](rng), edges)
@@ -115,7 +120,7 @@ class Objective:
         return part.weight * (self.beta if part.term.on_boundary else 1.0)
 
     def tiles(self, part: Part, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each tile: the scaled residual, the jet [C, n] and the residual's slope in it."""
+        """For each tile: the scaled residual, the jet [F·C, n] and the residual's slope in it."""
         for rows, jet in self.solution.tiles(part.points, part.term.needs, most):
             r, slope = part.at(jet.detach(), rows)
             yield r, jet, slope
@@ -137,12 +142,16 @@ class Objective:
         for parameter in self.parameters:
             parameter.grad = None
         losses = [self.backward(p, self.weight(p) if weighted else p.weight) for p in batch]
-        for parameter in self.parameters:
-            if parameter.grad is None:  # a last bias, when no term has u itself
-                parameter.grad = torch.zeros_like(parameter)
+        self.zero_missing_gradients()
         stacked = torch.stack(losses)
         self.team.add([stacked, *self.gradients])
         return stacked.tolist()
+
+    def zero_missing_gradients(self) -> None:
+        """For parameters that no term depends on, such as a last bias if none has u itself."""
+        for parameter in self.parameters:
+            if parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
 
     @property
     def gradients(self) -> list[Tensor]:

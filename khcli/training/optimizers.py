@@ -5,11 +5,16 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from khcli.config import schema
 from khcli.models.layers import layers_of
+from khcli.planning.cost import LONGEST_PRECONDITIONED
 from khcli.training import annealing
 from khcli.training.objective import Batch, Objective
+
+LINE_SEARCH = 25  # evaluations of the loss in one step of L-BFGS, at most
+HUGE_LOSS = 1e30  # stands for a loss that is not finite, so that the line search steps back
 
 
 class Stepper(ABC):
@@ -79,28 +84,30 @@ class Adam(_FirstOrder):
         self.optimizer = torch.optim.Adam(objective.parameters, options.lr, fused=True)
 
     def rate(self, fraction: float) -> float:
-        decays = math.floor(fraction * self.options.decays + 1e-9)
+        decays = math.floor(fraction * self.options.decays + 1e-9)  # 1e-9 undoes rounding
         return self.options.lr * self.options.decay**decays
 
 
 class Soap(_FirstOrder):
-    """It sees each layer as one matrix [W | b], which halves the number of its small products."""
+    """It sees each layer as one matrix [W | b], which halves the number of its small products.
+
+    It works on `Solution.device`. For an Apple GPU, which lacks eigh and qr, that is the CPU.
+    """
 
     def __init__(self, objective: Objective, options: schema.Soap, anneal: bool) -> None:
         from pytorch_optimizer import SOAP  # a second to import
 
         self.objective, self.options, self.anneal = objective, options, anneal
-        self.layers = layers_of(objective.solution)
-        self.matrices = [torch.column_stack([m.weight, m.bias]).detach() for m in self.layers]
-        joined = {parameter for layer in self.layers for parameter in layer.parameters()}
+        self.blocks, self.device = _blocks(objective), objective.solution.device
+        self.matrices = [self._joined(block) for block in self.blocks]
         self.optimizer = SOAP(
-            self.matrices + [p for p in objective.parameters if p not in joined],
+            self.matrices,
             options.lr or 0.0,
             betas=(options.beta1, options.beta2),
             weight_decay=0.0,
             precondition_frequency=options.refresh,
             precondition_1d=True,
-            max_precondition_dim=512,  # a longer side costs more than the rest of the step
+            max_precondition_dim=LONGEST_PRECONDITIONED,
             eps=1e-12,
         )
 
@@ -111,13 +118,27 @@ class Soap(_FirstOrder):
 
     @torch.no_grad()
     def update(self) -> None:
-        for layer, matrix in zip(self.layers, self.matrices, strict=True):
-            assert layer.weight.grad is not None and layer.bias.grad is not None
-            matrix.grad = torch.column_stack([layer.weight.grad, layer.bias.grad])
+        for block, matrix in zip(self.blocks, self.matrices, strict=True):
+            matrix.grad = self._joined([p.grad for p in block if p.grad is not None])
         self.optimizer.step()
-        for layer, matrix in zip(self.layers, self.matrices, strict=True):
-            layer.weight.copy_(matrix[:, :-1])
-            layer.bias.copy_(matrix[:, -1])
+        for block, matrix in zip(self.blocks, self.matrices, strict=True):
+            parts = [matrix] if len(block) == 1 else [matrix[:, :-1], matrix[:, -1]]
+            for parameter, part in zip(block, parts, strict=True):
+                parameter.copy_(part)
+
+    def _joined(self, block: list[Tensor]) -> Tensor:
+        return (block[0] if len(block) == 1 else torch.column_stack(block)).detach().to(self.device)
+
+
+def _blocks(objective: Objective) -> list[list[Tensor]]:
+    """Every trained parameter once: [W, b] for each layer, then the others one by one."""
+    left = {id(parameter): parameter for parameter in objective.parameters}
+    pairs = [
+        [left.pop(id(layer.weight)), left.pop(id(layer.bias))]
+        for layer in layers_of(objective.solution)
+        if id(layer.weight) in left and id(layer.bias) in left
+    ]
+    return [*pairs, *([parameter] for parameter in left.values())]
 
 
 class Lbfgs(_Torch):
@@ -128,7 +149,7 @@ class Lbfgs(_Torch):
         self.optimizer = torch.optim.LBFGS(
             objective.parameters,
             max_iter=1,
-            max_eval=25,
+            max_eval=LINE_SEARCH,
             tolerance_grad=0.0,
             tolerance_change=0.0,
             history_size=options.history,
@@ -136,7 +157,7 @@ class Lbfgs(_Torch):
         )
         self.norm = 0.0
         self.drawn: tuple[int, Batch] | None = None
-        self.last: tuple[torch.Tensor, list[float], list[torch.Tensor]] | None = None
+        self.last: tuple[Tensor, list[float], list[Tensor]] | None = None
 
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
         objective, epoch = self.objective, number // self.options.resample
@@ -156,7 +177,7 @@ class Lbfgs(_Torch):
             for parameter in objective.parameters:
                 assert parameter.grad is not None
                 parameter.grad = (parameter.grad / self.norm).nan_to_num(0.0, 0.0, 0.0)
-            return total if math.isfinite(total) else 1e30  # the search then steps back
+            return total if math.isfinite(total) else HUGE_LOSS
 
         self.optimizer.step(closure)
         return batch, losses

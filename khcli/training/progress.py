@@ -1,4 +1,4 @@
-"""How far a run has come, and what looks on without steering it."""
+"""How far a run has come, and the monitor that measures its error."""
 
 from dataclasses import dataclass, field
 from typing import Any

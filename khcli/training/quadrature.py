@@ -10,8 +10,8 @@ from khcli.models.tnn import Tnn
 from khcli.planning.separated import Separated, separated
 from khcli.training.objective import Batch, Objective, Part
 
-# On the unit diagonal of the system for c. It is part of the loss, or c would grow until the
-# loss's three terms cancelled in rounding.
+# Added to the diagonal of the system for c, after scaling that to 1. The loss has the same penalty:
+# without it c would grow until the loss, a difference of large terms, was only rounding error.
 RIDGE = 1e-13
 
 

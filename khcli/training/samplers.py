@@ -16,6 +16,9 @@ from khcli.problems.domains.sampling import Source
 from khcli.problems.domains.sources import sobol, uniform
 from khcli.problems.problem import Problem
 
+LEAST_FILLED = 0.1  # of its box, for a domain to be sampled from a pool; a ball in 10D fills less
+SPARE = 1.5  # tuples that are drawn, over those that are expected to be needed
+
 
 def toward_edges(source: Source, share: float) -> Source:
     """Gives a share of the points Chebyshev's density, which is where a high order oscillates."""
@@ -45,9 +48,9 @@ def pooled(problem: Problem, n: int, size: int, edges: float, rng: np.random.Gen
         return torch.from_numpy((np.arange(m)[:, None] + rng.random((m, k))) / max(m, 1))
 
     filled = math.exp(domain.interior.log_measure)
-    if filled < 0.1:  # as for a ball in 10D
+    if filled < LEAST_FILLED:
         return domain.sample(n, toward_edges(uniform(rng), edges))
-    tries = n if domain.is_box else round(1.5 * n / filled)
+    tries = n if domain.is_box else round(SPARE * n / filled)
     pool = domain.lower + (domain.upper - domain.lower) * toward_edges(stratified, edges)(size, d)
     index = torch.from_numpy(rng.integers(size, size=(tries, d)))
     x = pool.gather(0, index)

@@ -35,13 +35,29 @@ class Team:
 
     def add(self, tensors: list[Tensor]) -> None:
         """Replaces each tensor by its sum over the processes."""
-        if self.size > 1:
+        if self.size > 1 and len(tensors) == 1:  # no copy, since a Gram matrix is large
+            dist.all_reduce(tensors[0])
+        elif self.size > 1:
             flat = torch.cat([tensor.flatten().double() for tensor in tensors])
             dist.all_reduce(flat)
             for tensor, total in zip(
                 tensors, flat.split([t.numel() for t in tensors]), strict=True
             ):
                 tensor.copy_(total.view_as(tensor))
+
+    def span(self, n: int) -> tuple[slice, int]:
+        """Where this process's n rows lie among those of all processes, and how many those are."""
+        counts = torch.zeros(self.size, dtype=torch.int64)
+        counts[self.rank] = n
+        self.add([counts])
+        first = int(counts[: self.rank].sum())
+        return slice(first, first + n), int(counts.sum())
+
+    def agree(self, tensor: Tensor) -> Tensor:
+        """The leader's tensor in every process, since their own may differ by rounding."""
+        if self.size > 1:
+            dist.broadcast(tensor := tensor.contiguous(), 0)
+        return tensor
 
     def largest(self, *numbers: float) -> list[float]:
         """Each number's maximum over the processes, so that all take the same decision."""

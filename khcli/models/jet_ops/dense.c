@@ -6,12 +6,6 @@
 #include <stdlib.h>
 
 #include "kernels.c"
-#ifdef _OPENMP
-#include <omp.h>
-#else
-#define omp_get_thread_num() 0
-#define omp_get_max_threads() 1
-#endif
 
 typedef real vector __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
 enum { LANES = 32 / sizeof(real), DEPTH = 256 };
@@ -98,6 +92,64 @@ static void store(idx channels, idx points, idx w, idx first, idx tile, real *x,
             copy(x + (c * points + first + r) * w, t + (c * tile + r) * UP(w, 8), w);
 }
 
+/* The arguments of `dense`, its packed weights, and `own` numbers of `work` for each thread. */
+typedef struct {
+    Rule rule;
+    idx layers, given, points, tile, size, buffer, own;
+    const idx *w, *at, *kept;
+    const real *x, *g, *forward, *backward;
+    real *saved, *out, *work;
+} Dense;
+
+static void dense_tiles(const void *job, idx from, idx to, idx thread) {
+    Dense d = *(const Dense *)job;
+    idx channels = d.rule.channels, layers = d.layers, last = layers - 1, given = d.given;
+    idx points = d.points, tile = d.tile, rows = channels * tile;
+    idx size = d.size, buffer = d.buffer, own = d.own;
+    const idx *w = d.w, *at = d.at, *kept = d.kept;
+    const real *x = d.x, *g = d.g, *forward = d.forward, *backward = d.backward;
+    real *saved = d.saved, *out = d.out, *work = d.work;
+    for (idx first = from * tile; first < to * tile; first += tile) {
+        real *sums = work + thread * own, *input = sums + (g ? size : 0);
+        real *z0 = input + buffer, *a = z0 + buffer, *da = a + buffer;
+        real *dz = da + buffer, *below = dz + buffer;
+        real *mine = saved ? saved + first / tile * kept[layers] : NULL;
+        idx in = UP(w[0], 8), o = UP(w[1], 8);
+        load(channels, points, w[given], first, tile, x, given ? z0 : input);
+        if (!given) multiply(rows, o, w[0], input, in, 1, forward + o, z0, 0);
+
+        if (!g) {
+            real *z = z0;
+            for (idx l = 1; l < layers; l++) {
+                in = o, o = UP(w[l + 1], 8);
+                for (idx e = 0; e < tile * in; e += CHUNK)
+                    chain_chunk(d.rule, tile * in, in, e, z, forward + at[l - 1], a, NULL, NULL);
+                z = mine && l < last ? mine + kept[l] : z0;
+                if (l == last && w[layers] == 1) dots(rows, in, a, backward + at[l] + o, z);
+                else multiply(rows, o, w[l], a, in, 1, forward + at[l] + o, z, 0);
+            }
+            for (idx r = 0, n = o; r < tile; r++) EACH z[r * n + e] += forward[at[last] + e];
+            store(channels, points, w[layers], first, tile, out, z);
+            continue;
+        }
+
+        load(channels, points, w[layers], first, tile, g, dz);
+        for (idx l = last; l >= 0; l--) {
+            in = UP(w[l], 8), o = UP(w[l + 1], 8);
+            for (idx r = 0, n = o; r < tile; r++) EACH sums[at[l] + e] += dz[r * n + e];
+            if (l < given) break;
+            if (l || out) multiply(rows, in, w[l + 1], dz, o, 1, backward + at[l] + o, da, 0);
+            for (idx e = 0; l && e < tile * in; e += CHUNK)
+                chain_chunk(d.rule, tile * in, in, e, l > 1 ? mine + kept[l - 1] : z0,
+                            forward + at[l - 1], a, da, below);
+            multiply(UP(w[l + 1], 4), in, rows, dz, 1, o, l ? a : input, sums + at[l] + o, 1);
+            real *done = dz;
+            dz = below, below = done;
+        }
+        if (out) store(channels, points, w[given], first, tile, out, given ? dz : da);
+    }
+}
+
 /* Layer l maps w[l] to w[l + 1] numbers. parameters[2l] is its weight, and [2l + 1] its bias.
  * If `given`, x is the first layer's product, and not its input.
  * Without g: out = the net's jet; `saved` (if any) gets the products of hidden layers 1 and up.
@@ -106,7 +158,7 @@ static void store(idx channels, idx points, idx w, idx first, idx tile, real *x,
 int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx points, idx tile,
           const real *x, real *saved, const real *g, real **gradients, real *out) {
     idx at[layers + 1], kept[layers + 1], widest = UP(w[given], 8), rows = channels * tile;
-    idx threads = omp_get_max_threads(), last = layers - 1;
+    idx threads = thread_limit(), last = layers - 1;
     at[0] = kept[0] = kept[1] = 0;
     for (idx l = 0; l < layers; l++) {
         idx in = l || !given ? UP(w[l], 8) : 0, o = UP(w[l + 1], 8);
@@ -130,46 +182,9 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
         }
     }
 
-#pragma omp parallel for schedule(static)
-    for (idx first = 0; first < points; first += tile) {
-        real *sums = work + omp_get_thread_num() * own, *input = sums + (g ? size : 0);
-        real *z0 = input + buffer, *a = z0 + buffer, *da = a + buffer;
-        real *dz = da + buffer, *below = dz + buffer;
-        real *mine = saved ? saved + first / tile * kept[layers] : NULL;
-        idx in = UP(w[0], 8), o = UP(w[1], 8);
-        load(channels, points, w[given], first, tile, x, given ? z0 : input);
-        if (!given) multiply(rows, o, w[0], input, in, 1, forward + o, z0, 0);
-
-        if (!g) {
-            real *z = z0;
-            for (idx l = 1; l < layers; l++) {
-                in = o, o = UP(w[l + 1], 8);
-                for (idx e = 0; e < tile * in; e += CHUNK)
-                    chain_chunk(THE_RULE, tile * in, in, e, z, forward + at[l - 1], a, NULL, NULL);
-                z = mine && l < last ? mine + kept[l] : z0;
-                if (l == last && w[layers] == 1) dots(rows, in, a, backward + at[l] + o, z);
-                else multiply(rows, o, w[l], a, in, 1, forward + at[l] + o, z, 0);
-            }
-            for (idx r = 0, n = o; r < tile; r++) EACH z[r * n + e] += forward[at[last] + e];
-            store(channels, points, w[layers], first, tile, out, z);
-            continue;
-        }
-
-        load(channels, points, w[layers], first, tile, g, dz);
-        for (idx l = last; l >= 0; l--) {
-            in = UP(w[l], 8), o = UP(w[l + 1], 8);
-            for (idx r = 0, n = o; r < tile; r++) EACH sums[at[l] + e] += dz[r * n + e];
-            if (l < given) break;
-            if (l || out) multiply(rows, in, w[l + 1], dz, o, 1, backward + at[l] + o, da, 0);
-            for (idx e = 0; l && e < tile * in; e += CHUNK)
-                chain_chunk(THE_RULE, tile * in, in, e, l > 1 ? mine + kept[l - 1] : z0,
-                            forward + at[l - 1], a, da, below);
-            multiply(UP(w[l + 1], 4), in, rows, dz, 1, o, l ? a : input, sums + at[l] + o, 1);
-            real *done = dz;
-            dz = below, below = done;
-        }
-        if (out) store(channels, points, w[given], first, tile, out, given ? dz : da);
-    }
+    Dense job = {THE_RULE, layers, given, points, tile, size, buffer, own, w, at, kept,
+                 x, g, forward, backward, saved, out, work};
+    spread(dense_tiles, &job, (points + tile - 1) / tile, 1);
 
     for (idx t = 1, n = size; g && t < threads; t++) EACH work[e] += work[t * own + e];
     for (idx l = 0; g && l < layers; l++) {

@@ -1,14 +1,15 @@
 /* One-pass versions of `chain` and `gather` in operations.py, with their adjoints.
  * Arrays are contiguous. This file is compiled through dense.c, once for each REAL. */
-#include <stdint.h>
 #include <string.h>
 #include <tgmath.h>
 
+#include "threads.c"
+
 typedef REAL real;
-typedef int64_t idx;
 enum { TANH, RELU, SILU, SIN };
 enum { CHUNK = 512 }; /* numbers per channel that are worked on at once, to stay in L1 */
 enum { GAP = 80 };    /* between buffers: a load stalls on a store that is a multiple of 4 KB away */
+enum { LARGE_CHAIN = 16384, LARGE_BASIS = 65536 }; /* numbers from which threads pay */
 #define EACH _Pragma("omp simd") for (idx e = 0; e < n; e++)
 
 /* s[k] = the k-th derivative of the activation at z + bias, for entries at .. at + n. */
@@ -76,55 +77,100 @@ static void chain_chunk(Rule rule, idx size, idx width, idx at, const real *z, c
 #define RULE idx kind, idx channels, idx products, const idx *product, const double *weight
 #define THE_RULE ((Rule){kind, channels, products, product, weight})
 
-void chain(RULE, idx size, idx width, const real *z, const real *bias, real *out, const real *g,
-           real *dz) {
-#pragma omp parallel for schedule(static) if (channels * size > 16384)
-    for (idx at = 0; at < size; at += CHUNK)
-        chain_chunk(THE_RULE, size, width, at, z, bias, out, g, dz);
+typedef struct {
+    Rule rule;
+    idx size, width;
+    const real *z, *bias, *g;
+    real *out, *dz;
+} Chain;
+
+static void chain_chunks(const void *job, idx from, idx to, idx thread) {
+    Chain c = *(const Chain *)job;
+    for (idx at = from * CHUNK; at < to * CHUNK; at += CHUNK)
+        chain_chunk(c.rule, c.size, c.width, at, c.z, c.bias, c.out, c.g, c.dz);
 }
 
-/* table: [orders, d, pool, n]; index: [points, d]; out: [channels, points, n].
+void chain(RULE, idx size, idx width, const real *z, const real *bias, real *out, const real *g,
+           real *dz) {
+    Chain job = {THE_RULE, size, width, z, bias, g, out, dz};
+    spread(chain_chunks, &job, (size + CHUNK - 1) / CHUNK, channels * size > LARGE_CHAIN);
+}
+
+/* table: [orders, d, pool, n]; index: [points, d]; jet: [channels, points, n].
  * Route k adds weight[k] table[o, i, index[:, i]] to channel c; (c, o, i) = route[k]. */
-void gather(idx channels, idx points, idx d, idx pool, idx n, idx routes, const idx *route,
-            const double *weight, const idx *index, const real *table, real *out) {
-#pragma omp parallel for schedule(static)
-    for (idx m = 0; m < points; m++) {
-        for (idx c = 0; c < channels; c++) memset(out + (c * points + m) * n, 0, n * sizeof(real));
-        for (idx k = 0; k < routes; k++) {
-            const idx *r = route + 3 * k;
-            const real *from = table + ((r[1] * d + r[2]) * pool + index[m * d + r[2]]) * n;
-            real *to = out + (r[0] * points + m) * n, w = weight[k];
+typedef struct {
+    idx channels, points, d, pool, n, routes;
+    const idx *route, *index;
+    const double *weight;
+    real *table, *jet;
+} Gather;
+
+static void gather_points(const void *job, idx first, idx end, idx thread) {
+    Gather a = *(const Gather *)job;
+    idx n = a.n;
+    for (idx m = first; m < end; m++) {
+        for (idx c = 0; c < a.channels; c++)
+            memset(a.jet + (c * a.points + m) * n, 0, n * sizeof(real));
+        for (idx k = 0; k < a.routes; k++) {
+            const idx *r = a.route + 3 * k;
+            const real *from = a.table + ((r[1] * a.d + r[2]) * a.pool + a.index[m * a.d + r[2]]) * n;
+            real *to = a.jet + (r[0] * a.points + m) * n, w = a.weight[k];
             EACH to[e] += w * from[e];
         }
     }
 }
 
-/* Adds to dtable. A thread owns whole coordinates, so that the sums have a fixed order. */
-void gather_adjoint(idx channels, idx points, idx d, idx pool, idx n, idx routes,
-                    const idx *route, const double *weight, const idx *index, const real *g,
-                    real *dtable) {
-#pragma omp parallel for schedule(static)
-    for (idx i = 0; i < d; i++)
-        for (idx k = 0; k < routes; k++) {
-            const idx *r = route + 3 * k;
-            for (idx m = 0; r[2] == i && m < points; m++) {
-                const real *from = g + (r[0] * points + m) * n;
-                real *to = dtable + ((r[1] * d + i) * pool + index[m * d + i]) * n, w = weight[k];
+/* A thread owns whole coordinates, so that the sums have a fixed order. */
+static void scatter_coordinates(const void *job, idx first, idx end, idx thread) {
+    Gather a = *(const Gather *)job;
+    idx n = a.n;
+    for (idx i = first; i < end; i++)
+        for (idx k = 0; k < a.routes; k++) {
+            const idx *r = a.route + 3 * k;
+            for (idx m = 0; r[2] == i && m < a.points; m++) {
+                const real *from = a.jet + (r[0] * a.points + m) * n;
+                real *to = a.table + ((r[1] * a.d + i) * a.pool + a.index[m * a.d + i]) * n;
+                real w = a.weight[k];
                 EACH to[e] += w * from[e];
             }
         }
 }
 
-/* out [p + 1, points] = the Chebyshev polynomials at s, with the recurrence in double. */
-void chebyshev(idx p, idx points, const double *s, real *out) {
-#pragma omp parallel for schedule(static) if (p * points > 65536)
-    for (idx at = 0; at < points; at += CHUNK) {
-        idx n = points - at < CHUNK ? points - at : CHUNK;
+void gather(idx channels, idx points, idx d, idx pool, idx n, idx routes, const idx *route,
+            const double *weight, const idx *index, real *table, real *out) {
+    Gather job = {channels, points, d, pool, n, routes, route, index, weight, table, out};
+    spread(gather_points, &job, points, 1);
+}
+
+/* Adds to dtable, given the gradient g in the jet. */
+void gather_adjoint(idx channels, idx points, idx d, idx pool, idx n, idx routes,
+                    const idx *route, const double *weight, const idx *index, real *g,
+                    real *dtable) {
+    Gather job = {channels, points, d, pool, n, routes, route, index, weight, dtable, g};
+    spread(scatter_coordinates, &job, d, 1);
+}
+
+typedef struct {
+    idx p, points;
+    const double *s;
+    real *out;
+} Basis;
+
+static void chebyshev_chunks(const void *job, idx from, idx to, idx thread) {
+    Basis b = *(const Basis *)job;
+    for (idx at = from * CHUNK; at < to * CHUNK; at += CHUNK) {
+        idx n = b.points - at < CHUNK ? b.points - at : CHUNK;
         double now[CHUNK], before[CHUNK];
-        EACH now[e] = 1, before[e] = s[at + e];
-        for (idx k = 0; k <= p; k++) EACH {
-            double next = 2 * s[at + e] * now[e] - before[e];
-            out[k * points + at + e] = before[e] = now[e], now[e] = next;
+        EACH now[e] = 1, before[e] = b.s[at + e];
+        for (idx k = 0; k <= b.p; k++) EACH {
+            double next = 2 * b.s[at + e] * now[e] - before[e];
+            b.out[k * b.points + at + e] = before[e] = now[e], now[e] = next;
         }
     }
+}
+
+/* out [p + 1, points] = the Chebyshev polynomials at s, with the recurrence in double. */
+void chebyshev(idx p, idx points, const double *s, real *out) {
+    Basis job = {p, points, s, out};
+    spread(chebyshev_chunks, &job, (points + CHUNK - 1) / CHUNK, p * points > LARGE_BASIS);
 }

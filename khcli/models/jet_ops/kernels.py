@@ -1,42 +1,65 @@
 """Compiles the C kernels on first use (about a second), caches them, and calls them.
 
 Without a C compiler, or with KHORDER_KERNELS=0, the same operations run in plain PyTorch.
+`describe` says which path is taken, and why.
 """
 
 import ctypes
 import hashlib
 import os
 import platform
+import shlex
 import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-SOURCES = [Path(__file__).with_name(name) for name in ("dense.c", "kernels.c")]
+# The first includes the others.
+SOURCES = [Path(__file__).with_name(name) for name in ("dense.c", "kernels.c", "threads.c")]
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
-TUNINGS = (("-march=native", "-fopenmp"), ("-march=native",), ())
+# The first that the compiler accepts is used. -fopenmp-simd links no OpenMP runtime.
+TUNINGS = (("-march=native", "-fopenmp-simd"), ("-fopenmp-simd",), ())
+RUNTIME = ("GOMP_parallel", "omp_get_thread_num", "omp_get_num_threads", "omp_get_max_threads")
 
 Argument = int | Tensor | tuple[Any, ...] | list[Any] | None
 
 
+class Build(NamedTuple):
+    library: ctypes.CDLL | None
+    description: str
+
+
+class BuildFailed(Exception):
+    """The compiler ran, and refused the kernels."""
+
+
 def available(tensor: Tensor) -> bool:
-    return (
-        tensor.is_cpu
-        and tensor.dtype in REALS
-        and os.environ.get("KHORDER_KERNELS") != "0"
-        and _library(tensor.dtype) is not None
-    )
+    return not _ruled_out(tensor) and _library(tensor.dtype).library is not None
+
+
+def describe(tensor: Tensor) -> str:
+    """The path that jets of this tensor's device and dtype take, and why."""
+    reason = _ruled_out(tensor)
+    return f"plain PyTorch ({reason})" if reason else _library(tensor.dtype).description
 
 
 def call(name: str, dtype: torch.dtype, *arguments: Argument) -> int:
     """Runs a kernel. Tensors must be contiguous; a list of them becomes an array of pointers."""
-    return getattr(_library(dtype), name)(*map(_to_c, arguments))
+    return getattr(_library(dtype).library, name)(*map(_to_c, arguments))
+
+
+def _ruled_out(tensor: Tensor) -> str | None:
+    if not tensor.is_cpu:
+        return "the C kernels are for the CPU"
+    if tensor.dtype not in REALS:
+        return "the C kernels are for float32 and float64"
+    return "KHORDER_KERNELS=0" if os.environ.get("KHORDER_KERNELS") == "0" else None
 
 
 def _to_c(argument: Argument) -> object:
@@ -49,34 +72,71 @@ def _to_c(argument: Argument) -> object:
 
 
 @cache
-def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
-    # The nodes of a cluster share a home folder but not a processor, so the key names it.
+def _library(dtype: torch.dtype) -> Build:
+    given = os.environ.get("CC", "").strip() or "cc"
+    try:
+        compiler = [given] if os.path.isfile(given) else shlex.split(given)
+        version = _run([*compiler, "--version"]).stdout
+    except (OSError, ValueError):
+        return Build(None, f"plain PyTorch (no C compiler '{given}': install one, or set CC)")
+    # The nodes of a cluster share a home folder but not a processor, so the key names it too.
     code = b"".join(source.read_bytes() for source in SOURCES)
-    key = hashlib.sha256(code + repr((FLAGS, _processor())).encode()).hexdigest()
-    name = f"kernels-{REALS[dtype]}-{key[:16]}.so"
+    recipe = compiler, version, FLAGS, TUNINGS, _processor()
+    key = hashlib.sha256(code + repr(recipe).encode()).hexdigest()
+    try:
+        library = _cached(f"kernels-{REALS[dtype]}-{key[:16]}.so", compiler, dtype)
+    except (BuildFailed, OSError) as error:
+        return Build(None, f"plain PyTorch (the C kernels did not build with {given}: {error})")
+    threads = "" if _share_threads(library) else "; one thread, as PyTorch has no OpenMP here"
+    return Build(library, f"C kernels (built with {given}{threads})")
+
+
+def _cached(name: str, compiler: list[str], dtype: torch.dtype) -> ctypes.CDLL:
+    """From the user's cache folder; or, if that cannot be used, built for this process alone."""
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "khorder"
         folder.mkdir(parents=True, exist_ok=True)
-        return _load(folder / name, dtype)
+        return _load(folder / name, compiler, dtype)
     except (OSError, RuntimeError):
-        pass
-    try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-            return _load(Path(scratch) / name, dtype)
-    except OSError:
-        return None
+            return _load(Path(scratch) / name, compiler, dtype)
 
 
-def _load(path: Path, dtype: torch.dtype) -> ctypes.CDLL:
-    draft = path.with_suffix(f".{platform.node()}.{os.getpid()}")
-    for tuning in TUNINGS:
-        if path.exists():
-            break
-        command = [os.environ.get("CC", "cc"), *FLAGS, *tuning, f"-DREAL={REALS[dtype]}"]
-        done = subprocess.run([*command, SOURCES[0], "-o", draft, "-lm"], capture_output=True)
-        if done.returncode == 0:
+def _load(path: Path, compiler: list[str], dtype: torch.dtype) -> ctypes.CDLL:
+    if not path.exists():
+        draft = path.with_suffix(f".{platform.node()}.{os.getpid()}")
+        draft.touch()  # so that a read-only folder is not taken for the compiler's failure
+        try:
+            _compile(draft, compiler, dtype)
             draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
     return ctypes.CDLL(str(path))
+
+
+def _compile(target: Path, compiler: list[str], dtype: torch.dtype) -> None:
+    for tuning in TUNINGS:
+        options = [*FLAGS, *tuning, f"-DREAL={REALS[dtype]}"]
+        done = _run([*compiler, *options, str(SOURCES[0]), "-o", str(target), "-lm"])
+        if done.returncode == 0:
+            return
+    lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]
+    raise BuildFailed(next((line for line in lines if "error" in line), lines[0]))
+
+
+def _run(command: list[str]) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
+
+
+def _share_threads(library: ctypes.CDLL) -> bool:
+    """Hands the kernels PyTorch's OpenMP runtime, if it has one. threads.c says why."""
+    try:
+        torch_library = ctypes.CDLL(torch._C.__file__)  # a look-up also searches what it links
+        entries = [getattr(torch_library, name) for name in RUNTIME]
+    except (OSError, AttributeError):
+        return False
+    library.use_runtime(*entries)
+    return True
 
 
 def _processor() -> str:

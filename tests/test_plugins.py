@@ -1,0 +1,157 @@
+"""A network from another package: the one in docs/extending.md, and some awkward ones."""
+
+import re
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from runs import PLATE, result, rows, weights
+
+import khcli
+from khcli.config.compose import compose
+from khcli.errors import InputError
+from khcli.solving.prepare import prepare
+from khcli.training.gauss_newton import GaussNewton
+from khcli.training.jacobian import jacobian
+from khcli.training.loop import build_objective, build_solution
+from khcli.training.team import Team
+
+GUIDE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
+DOCUMENTED = re.search(r"```python\n(.*?)```", GUIDE, re.DOTALL)[1]
+AWKWARD = """
+from khcli.networks import Dense
+
+class Shared(Network):
+    def __init__(self, blueprint):
+        super().__init__(blueprint)
+        self.first, self.twice = nn.Linear(2, 3), Dense([3, 3], "tanh")
+        self.tied = nn.Linear(3, 3)
+        self.tied.weight = self.twice.stack[0].weight
+        self.unused = nn.Parameter(torch.ones(2))
+        self.gain = nn.Parameter(torch.tensor(0.7))
+        self.frozen = nn.Parameter(torch.randn(3), requires_grad=False)
+
+    def forward(self, s):
+        h = self.twice(self.twice(self.first(s).tanh()).sin())
+        return self.gain * self.tied(h.tanh()) @ self.frozen
+
+class Branching(Shared):
+    def forward(self, s):
+        return super().forward(s if s.abs().max() <= 2 else s / 2)
+
+class Column(Fourier):
+    def forward(self, s):
+        return super().forward(s)[:, None]
+
+class Centred(Fourier):
+    def forward(self, s):
+        return super().forward(s - s.mean(0))
+
+class Unfinished(Network):
+    pass
+"""
+OFFERS = {
+    name.lower(): f"my_nets:{name}"
+    for name in ("Fourier", "Shared", "Branching", "Column", "Centred", "Unfinished")
+} | {"module": "torch.nn:Linear", "broken": "no_such_module:Net"}
+SMALL = ["problem=plate.yaml", "gw=6", "points=120", "boundary_points=60"]
+
+
+@pytest.fixture(autouse=True)
+def installed(tmp_path, monkeypatch):
+    site = tmp_path / "site"
+    (info := site / "my_nets-1.0.dist-info").mkdir(parents=True)
+    (site / "my_nets.py").write_text(DOCUMENTED + AWKWARD, encoding="utf-8")
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: my-nets\nVersion: 1.0\n")
+    lines = [f"{name} = {target}\n" for name, target in OFFERS.items()]
+    (info / "entry_points.txt").write_text("[khorder.networks]\n" + "".join(lines))
+    (tmp_path / "plate.yaml").write_text(PLATE)
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.setenv("PYTHONPATH", str(site), prepend=":")
+    monkeypatch.chdir(tmp_path)
+    yield info
+    sys.modules.pop("my_nets", None)
+
+
+def model(name):
+    return f"model.network=plugin:{name}"
+
+
+@pytest.mark.parametrize("name", ["fourier", "shared"])
+def test_it_trains_under_every_optimizer(name):
+    stages = [f"{{name:{other},steps:15}}" for other in ("soap", "lbfgs", "gauss_newton")]
+    keys = "optimizer=adam", f"then=[{','.join(stages)}]", "steps=60"
+    run = khcli.train(*SMALL, model(name), *keys, out="run")
+    losses = [float(row["loss"]) for row in rows("run/history.csv")]
+    assert run["status"] == "finished" and len(losses) == 60
+    assert all(losses[first + 14] < losses[first] for first in (0, 15, 30, 45))
+    assert run["params"] == {"fourier": 97, "shared": 27}[name]
+
+
+def test_it_resumes_predicts_and_needs_its_package(khorder, monkeypatch, installed):
+    words = ["train", *SMALL, model("fourier"), "optimizer=gauss_newton", "steps=25"]
+    assert khorder(*words, "out=whole").status == 0
+    step = GaussNewton.step
+
+    def interrupted(self, number, fraction):
+        if number == 3:
+            signal.raise_signal(signal.SIGINT)
+        return step(self, number, fraction)
+
+    monkeypatch.setattr(GaussNewton, "step", interrupted)
+    assert khorder(*words, "out=run").status == 130
+    assert khorder("resume", "run").status == 0
+    assert weights("run") == weights("whole")
+
+    Path("points.csv").write_text("x,y\n0.5,1\n")
+    assert khorder("predict", "run", "points=points.csv", "out=u.csv").status == 0
+    # The centre of the 1 × 2 plate, by its Fourier series.
+    assert float(rows("u.csv")[0]["u"]) == pytest.approx(0.22774, rel=0.02)
+
+    (installed / "entry_points.txt").unlink()
+    with pytest.raises(InputError, match="'fourier' is not installed"):
+        khcli.load("run")
+
+
+def test_it_sweeps(khorder):
+    answer = khorder("sweep", *SMALL, model("fourier"), "steps=3", "seed=0,1", "out=s")
+    assert answer.status == 0, answer.err
+    assert [result(f"s/seed{seed}")["params"] for seed in (0, 1)] == [97, 97]
+    assert weights("s/seed0") != weights("s/seed1")
+
+
+@pytest.mark.parametrize("name", ["fourier", "shared", "branching"])
+def test_its_jacobian_equals_autograd(name, recwarn):
+    keys = "points=6", "boundary_points=4", "dtype=float64", "sampler=sobol"
+    problem, plan, _ = prepare(compose([*SMALL[:2], model(name), *keys]))
+    objective = build_objective(plan, plan.stages[0], problem, build_solution(plan), 1.0, Team())
+    for part in objective.draw(0):
+        ((_, jet, slope),) = objective.tiles(part)
+        expected = [
+            torch.autograd.grad(r, objective.parameters, retain_graph=True, materialize_grads=True)
+            for r in (slope * jet).sum(0)
+        ]
+        ((_, found),) = jacobian(objective, part)
+        expected = [torch.cat([block.flatten() for block in row]) for row in expected]
+        torch.testing.assert_close(found, torch.stack(expected))
+    assert any("is slow" in str(warning.message) for warning in recwarn) == (name == "branching")
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("fourrier", "not installed.*did you mean 'fourier'"),
+        ("os.system", "not installed"),
+        ("module", "is no network"),
+        ("broken", "cannot load.*no_such_module"),
+        ("unfinished", "does not define forward"),
+        ("column", r"must give the shape \[7\]"),
+        ("centred", "same value in every batch"),
+    ],
+)
+def test_a_faulty_plugin_is_refused_before_a_folder_is_made(name, cause):
+    with pytest.raises(InputError, match=cause):
+        khcli.train(*SMALL, model(name), "steps=1", out="run")
+    assert not Path("run").exists()

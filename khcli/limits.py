@@ -6,7 +6,12 @@ FILE_DEPTH = 20  # of lists and mappings
 DIMENSION = 500
 HOLES = 200
 VERTICES = 1_000  # of one polygon
-CONDITIONS = 10  # on one part
+CONDITIONS = 10  # on one part, for each unknown
+UNKNOWNS = 50
+REGIONS = 200
+ORDER = 4  # of a derivative of an unknown
+HIGH_DERIVATIVES = 2_000  # different ones of third or fourth order
+SCATTERED_VARIABLES = 4  # of a coefficient from a point file that is no grid
 
 FORMULA_LENGTH = 100_000  # characters
 NESTING = 50  # brackets, signs and powers in one formula

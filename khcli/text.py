@@ -1,7 +1,8 @@
 """Opening users' text files, however they were saved, and quoting them in messages."""
 
 import codecs
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
@@ -59,6 +60,43 @@ def quote(value: object) -> str:
     """A user's value in quotes, short and on one line."""
     text = str(value)
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(words: Sequence[str], most: int = 8) -> str:
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if words[most:] else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def misspelt(word: str, known: Iterable[str]) -> str | None:
+    """The one known name that differs from `word` in letter case or by one slip of the finger.
+
+    Short names that differ, like `mu` and `nu`, and numbered ones, like `kappa1` and `kappa2`,
+    are different things.
+    """
+    names = list(dict.fromkeys(known))
+    near = [name for name in names if name.lower() == word.lower()] or [
+        name
+        for name in names
+        if max(len(word), len(name)) >= 4
+        and [*filter(str.isdigit, word)] == [*filter(str.isdigit, name)]
+        and _one_slip(word.lower(), name.lower())
+    ]
+    return near[0] if len(near) == 1 else None
+
+
+def _one_slip(a: str, b: str) -> bool:
+    """A letter added, left out, or swapped with the next; in a long word, also a wrong letter.
+
+    A wrong first or last letter does not count: it tells x_min from z_min, and rho_a from rho_b.
+    """
+    k = len(os.path.commonprefix([a, b]))
+    if a[k + 1 :] == b[k:] or a[k:] == b[k + 1 :]:
+        return k > 0
+    swapped = a[k : k + 2] == b[k : k + 2][::-1] and a[k + 2 :] == b[k + 2 :]
+    return swapped or (a[k + 1 :] == b[k + 1 :] and len(a) > 4 and 0 < k < len(a) - 1)
 
 
 @contextmanager

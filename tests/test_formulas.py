@@ -11,7 +11,7 @@ from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.describe import formula
 from khcli.problems.domains.sampling import seeded
-from khcli.problems.symbolic.calculus import Space
+from khcli.problems.symbolic.calculus import Axis, Space
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.program import Field
 
@@ -20,7 +20,7 @@ XY = 0.1 + 0.8 * seeded()(40, 2)
 
 
 def value(text, x=XY, names=("x", "y"), d=None, **define):
-    scope = Scope(Space(names), d, define)
+    scope = Scope(Space([*map(Axis, names)]), d, define)
     return Field([scope.formula(text)], scope.space)(Points(x))[0]
 
 
@@ -97,7 +97,7 @@ def test_random_formulas_and_their_derivatives_equal_torch(case):
 @SEEDED
 @given(FORMULAS)
 def test_pooled_points_and_the_printed_formula_give_the_same_values(case):
-    scope = Scope(Space(["x", "y"]), None, {})
+    scope = Scope(Space([Axis("x"), Axis("y")]), None, {})
     expression = scope.formula(case[0])
     index = (seeded(1)(60, 2) * len(XY)).long()
     x = XY.gather(0, index)
@@ -114,7 +114,7 @@ TOKENS = [*"xyu0129.e+-*/^()[],<=π²' _", "sin", "sum", "diff", "where", "**", 
 @given(st.lists(st.sampled_from(TOKENS), max_size=12).map("".join) | st.text(max_size=12))
 def test_any_text_is_a_formula_or_a_one_line_error(text):
     try:
-        expression = Scope(Space(["x", "y"]), None, {}).formula(text)
+        expression = Scope(Space([Axis("x"), Axis("y")]), None, {}).formula(text)
     except InputError as error:
         assert "\n" not in str(error)
     else:
@@ -196,7 +196,7 @@ def test_no_rewriting_costs_precision(text, at, expected):
         ("sine(x)", "did you mean 'sin'"),
         ("X", "did you mean 'x'"),
         ("uxx", "did you mean 'u_xx'"),
-        ("u_xxx", "second order"),
+        ("u_xxxxx", "up to fourth order"),
         ("0,5*x", "decimals with a point"),
         ("sin(x", "is missing"),
         ("atan2(x)", "takes 2 arguments"),

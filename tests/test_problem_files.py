@@ -10,7 +10,8 @@ from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
 from khcli.problems.checks import check_problem
 from khcli.problems.describe import describe
-from khcli.problems.problem import KEYS, build_problem
+from khcli.problems.keys import KEYS
+from khcli.problems.problem import build_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LINE = "variables: {x: [0, 1]}\n"
@@ -91,7 +92,7 @@ MISTAKES = [
     (LINE + "d: 3\nequation: u = x", "x is a vector"),
     (SQUARE, "equation: missing"),
     (SQUARE + "equation: laplace(u)", "left = right"),
-    (SQUARE + "equation: T_xx = 1", "the unknown is always u"),
+    (SQUARE + "equation: T_xx = 1", r"add `unknowns: \[T\]`"),
     (SQUARE + "equation: x = 1", "does not depend on u"),
     (SQUARE + "equation: u_n = 1", "only on the boundary"),
     (SQUARE + "equation: laplace(u) = auto", "there is no `exact`"),
@@ -106,7 +107,7 @@ MISTAKES = [
         "conditions: {x_min: u = 0, x_max: u = 0}",
         "gap has no condition",
     ),
-    (POISSON + "conditions: {rest: u_n = 0.25}", "only Neumann"),
+    (POISSON + "conditions: {rest: u_n = 0.5}", "only Neumann"),
     (POISSON + "periodic: [x, y]", "only Neumann or periodic"),
     (STRIP + "equation: u_t = u_xx\n" + FIXED, "conditions.t_min: the initial value is missing"),
     (TIME + "equation: u_t = -u", "initial value is missing"),

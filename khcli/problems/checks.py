@@ -10,8 +10,9 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Points
+from khcli.problems.describe import formula as written
 from khcli.problems.domains.sampling import seeded
-from khcli.problems.posedness import check_conditions
+from khcli.problems.posedness.conditions import check_conditions
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import CACHE, call, head, rebuild, subexpressions, symbols
 from khcli.problems.symbolic.calculus import derivative
@@ -33,20 +34,19 @@ def check_problem(problem: Problem) -> list[str]:
     samples = [(term, term.sample(SAMPLES, source)) for term in problem.terms]
     warnings = list(problem.warnings)
     with located(problem.file):
-        if problem.solution is not None:
+        if problem.has_exact:
             warnings += _finite_solution(problem, inside, [points for _, points in samples])
         for term, points in samples:
-            if term.kind != "data":
+            if term.kind not in ("data", "interface"):
                 warnings += _finite_term(problem, term, points)
         warnings += check_conditions(problem)
         for term, points in samples:
-            if problem.has_exact and term.kind != "data" and not _is_auto(problem, term):
+            known = (
+                problem.solutions[f] is not None for f in problem.space.fields_in(term.formula)
+            )
+            if all(known) and term.kind != "data" and not problem.is_auto(term):
                 warnings += _satisfied(problem, term, points, inside)
-    return [f"{problem.file}: {warning}" for warning in warnings]
-
-
-def _is_auto(problem: Problem, term: Term) -> bool:
-    return term.name in problem.sides and problem.sides[term.name][1] is None
+    return [f"{problem.file}: {warning}" for warning in dict.fromkeys(warnings)]
 
 
 def _at(problem: Problem, x: Tensor) -> str:
@@ -65,10 +65,12 @@ def _require_finite(problem: Problem, key: str, bad: Tensor, points: Points) -> 
 
 
 def _finite_solution(problem: Problem, inside: Points, samples: list[Points]) -> list[str]:
-    _require_finite(problem, "exact", ~problem.exact(inside.x).isfinite(), inside)
+    solutions = [solution for solution in problem.solutions if solution is not None]
+    exact = Field(solutions, problem.space)
+    _require_finite(problem, "exact", ~exact(inside).isfinite().all(0), inside)
     for points in samples:  # NaN may stand for a limit here, as with x*log(x) at 0
-        _require_finite(problem, "exact", problem.exact(points.x).isinf(), points)
-    if peak := _singularity(problem, [problem.solution], inside):
+        _require_finite(problem, "exact", exact(points).isinf().any(0), points)
+    if peak := _singularity(problem, solutions, inside):
         return _unbounded(problem, "exact", *peak)
     return []
 
@@ -85,7 +87,7 @@ def _finite_term(problem: Problem, term: Term, points: Points) -> list[str]:
         return _unbounded(problem, term.key, x, order) if interior else []
     if peak := _singularity(problem, source, points):
         # `exact` is known to be finite by now, so its source is no slip of the pen.
-        return _unbounded(problem, term.key, peak[0], 0 if _is_auto(problem, term) else peak[1])
+        return _unbounded(problem, term.key, peak[0], 0 if problem.is_auto(term) else peak[1])
     return []
 
 
@@ -157,15 +159,15 @@ def _satisfied(problem: Problem, term: Term, points: Points, inside: Points) -> 
     """Compare the residual of `exact` with the sizes of the derivatives that make it up."""
     space, formula = problem.space, term.formula
     unknowns = space.unknowns(formula)
-    derivatives = [space.along(problem.solution, axes) for axes in unknowns.values()]
+    derivatives = [space.apply(symbol, problem.solutions) for symbol in unknowns]
     field = Field([*derivatives, *map(_magnitude, derivatives)], space)
     (jet, magnitudes), usual = field(points).chunk(2), field(inside).chunk(2)[0]
     slopes = [derivative(formula, symbol) for symbol in unknowns]
-    program = Program(
-        [formula, _magnitude(formula), *slopes], (*unknowns, *space.coordinates, *space.normals)
-    )
+    inputs = (*unknowns, *space.coordinates, *space.normals, space.measured)
+    program = Program([formula, _magnitude(formula), *slopes], inputs)
     normal = torch.zeros_like(points.x) if points.normal is None else points.normal
-    result = program(torch.cat([jet, points.x.T, normal.T]))
+    sign = points.x.new_ones(len(points)) if points.values is None else points.values
+    result = program(torch.cat([jet, points.x.T, normal.T, sign[None]]))
     residual, weights = result[0], result[2:].abs()
 
     # u counts by its variation: 293 K with a rise of 1 K is not right to 1e-3 if it is 0.2 K off.
@@ -178,24 +180,30 @@ def _satisfied(problem: Problem, term: Term, points: Points, inside: Points) -> 
         residual, size, noise = (each.view(-1, 2).sum(1) for each in (residual, size, noise))
     misfit = ((residual.abs() - noise).clamp(min=0) / size).nan_to_num(0)
     if term.kind == "equation" and not residual.isfinite().any():
-        raise InputError("equation: is not finite when `exact` is put for u")
+        raise InputError(f"{term.key}: is not finite when `exact` is put into it")
     worst = int(misfit.argmax())
     if misfit[worst] <= DOUBTFUL:
         return []
     where = _at(problem, points.x[worst * (1 + term.paired)])
-    if term.paired:
-        what = f"is not periodic: {term.name.split()[1] if term.needs.first else 'u'} differs by"
-        text = f"exact: {what} {abs(residual[worst]):.3g} between {where} and the opposite face"
-    else:
-        number = term.name.removeprefix(term.key.removeprefix("conditions."))
-        what = (
-            "the equation"
-            if term.kind == "equation"
-            else f"{term.key}{number and f' (number{number})'}"
-        )
-        text = f"exact: does not satisfy {what}: left - right is {residual[worst]:.3g} at {where}"
-    if misfit[worst] > WRONG and misfit.median() < SERIES and _is_series(problem.solution):
+    text = f"exact: {_miss(problem, term, float(residual[worst]), where)}"
+    is_series = any(_is_series(problem.solutions[f]) for f in space.fields_in(formula))
+    if misfit[worst] > WRONG and misfit.median() < SERIES and is_series:
         return [f"{text}; a series cut short may do so near a jump, but it limits the error"]
     if misfit[worst] > WRONG:
         raise InputError(f"{text}; correct one of them, or remove `exact`")
     return [f"{text}; that is only {misfit[worst]:.0e} of its size, but it limits the error"]
+
+
+def _miss(problem: Problem, term: Term, residual: float, where: str) -> str:
+    if term.kind == "periodic":
+        (symbol,) = problem.space.unknowns(term.formula)
+        differs = f"{written(symbol)} differs by {abs(residual):.3g}"
+        return f"is not periodic: {differs} between {where} and the opposite face"
+    if term.kind == "interface":
+        return f"is not continuous: the {term.name} jumps by {abs(residual):.3g} at {where}"
+    what = "the equation" if term.key == "equation" else term.key
+    words = term.name.removeprefix(term.key.removeprefix("conditions.")).split()
+    parts = {"re": "real part", "im": "imaginary part"}
+    if words:
+        what += f" ({', '.join(parts.get(word, f'number {word}') for word in words)})"
+    return f"does not satisfy {what}: left - right is {residual:.3g} at {where}"

@@ -1,13 +1,13 @@
 """A problem in words, as it was understood: definitions expanded and constants worked out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sympy import Expr
 from torch import Tensor
 
 from khcli.problems.domains.shapes import Ball, Box, Solid
 from khcli.problems.problem import Problem
-from khcli.problems.symbolic.algebra import factors, head, scaled
+from khcli.problems.symbolic.algebra import ONE, Numeric, factors, head, scaled, substitute
 
 LENGTH = 160  # characters of a formula
 _RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}
@@ -21,28 +21,40 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         ranges.setdefault((float(ends[0]), float(ends[1])), []).append(name)
     spans = [f"{_few(names)} in [{a:.10g}, {b:.10g}]" for (a, b), names in ranges.items()]
     rows = [("problem", problem.name), ("variables", "; ".join(spans))]
+    if problem.time is not None and problem.variables[problem.time] != "t":
+        rows.append(("time", problem.variables[problem.time]))
+    if problem.fields != ("u",):
+        real = f", complex, as {_few(problem.fields)}" * problem.complex
+        rows.append(("unknowns", _few(problem.unknowns) + real))
     if domain.shape is not None:
         rows.append(("shape", _solid(domain.shape)))
     rows += [("hole", f"{name}: {_solid(hole)}") for name, hole in domain.holes.items()]
+    rows += [("region", f"{name}: {_solid(solid)}") for name, solid in domain.regions.items()]
     for term in problem.terms:
         if term.name in problem.sides:
             left, right = problem.sides[term.name]
             derived = right is None
-            right = problem.space.apply(left, problem.solution) if derived else right
+            right = problem.space.apply(left, problem.solutions) if derived else right
             text = f"{formula(left)} = {formula(right)}{'  (auto)' * derived}"
             parts = [part for part, terms in problem.conditions.items() if term in terms]
             kind = "equation" if term.kind == "equation" else "condition"
             text = f"{_few(parts)}: {text}" if parts else text
             rows.append((kind, text + ("" if term.linear else "  (nonlinear)")))
-    if matched := [term.name.split()[1] for term in problem.terms if term.paired]:
+    space = problem.space
+    if periodic := [term for term in problem.terms if term.kind == "periodic"]:
+        matched = {formula(s): None for term in periodic for s in space.unknowns(term.formula)}
         variables = [problem.variables[axis] for axis in problem.periodic]
-        slopes = [name for name in matched if name not in variables]
-        rows.append(("periodic", f"in {_few(variables)}, matching {_few(['u', *slopes])}"))
+        rows.append(("periodic", f"in {_few(variables)}, matching {_few(list(matched))}"))
+    for name, terms in problem.interfaces.items():
+        for term in terms:
+            continuous = formula(substitute(term.formula, {space.measured: ONE}))
+            rows.append(("interface", f"{name}: {continuous} is continuous"))
     if problem.data is not None:
         held = len(problem.held_out or ())
         rows.append(("data", f"{len(problem.data) - held:,} points to fit, {held:,} held out"))
-    if problem.solution is not None:
-        rows.append(("exact", formula(problem.solution)))
+    for name, solution in zip(problem.fields, problem.solutions, strict=True):
+        if solution is not None:
+            rows.append(("exact", f"{name} = " * (len(problem.fields) > 1) + formula(solution)))
     if problem.reference is not None:
         rows.append(("reference", f"{len(problem.reference):,} points"))
     rows += problem.readings
@@ -66,6 +78,9 @@ def _pieces(expression: Expr) -> Iterator[str]:
     name, arguments = head(expression), expression.args
     if not arguments:
         yield f"{float(expression):.8g}" if expression.is_Number else _symbol(expression.name)
+    elif isinstance(expression, Numeric):
+        by = "".join(f", {arguments[k]}" for k in expression.by)
+        yield f"diff({expression.label}{by})" if by else expression.label
     elif name == "Add":
         yield from _pieces(arguments[0])
         for constant, rest in map(factors, arguments[1:]):
@@ -101,7 +116,7 @@ def _symbol(name: str) -> str:
     return name.replace(",", "").replace("[", "_").replace("]", "")
 
 
-def _few(words: list[str]) -> str:
+def _few(words: Sequence[str]) -> str:
     return ", ".join(words if len(words) <= 6 else [*words[:2], "...", words[-1]])
 
 

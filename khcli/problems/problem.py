@@ -1,50 +1,62 @@
 """A problem: a domain and named residual terms, built from the plain data of a problem file."""
 
 import copy
+import re
 from pathlib import Path
 from typing import Any
 
+import torch
 from sympy import Expr
 from torch import Tensor
 
 from khcli import limits
 from khcli.config.problem_file import file_name
-from khcli.config.schema import AUTO, CHOICES, COUNTS
-from khcli.errors import InputError, suggest
+from khcli.errors import InputError
 from khcli.jets import Points
+from khcli.problems import keys
 from khcli.problems.domains.boundary import Boundary, Region, face_names
-from khcli.problems.domains.geometry import mapping, read_domain, read_variables
-from khcli.problems.domains.sampling import Source, seeded
-from khcli.problems.points.given import read_given
-from khcli.problems.symbolic.algebra import multiply, number, substitute, subtract, symbols
-from khcli.problems.symbolic.calculus import Space
-from khcli.problems.symbolic.formulas import Scope, as_formula
-from khcli.problems.symbolic.program import Field
-from khcli.problems.symbolic.syntax import Node, normalize, parse_equation
-from khcli.problems.terms import Term, data_term
-from khcli.text import located, quote
-
-KEYS = (
-    *("variables", "d", "define", "shape", "holes", "equation", "conditions", "periodic"),
-    *("exact", "reference", "data", "settings", "name", "description", "file"),
+from khcli.problems.domains.geometry import (
+    choices,
+    mapping,
+    read_domain,
+    read_variables,
+    region_entries,
 )
+from khcli.problems.domains.sampling import Source
+from khcli.problems.keys import KEYS
+from khcli.problems.matching import interface_terms, periodic_terms
+from khcli.problems.points.given import read_given
+from khcli.problems.symbolic.algebra import ZERO, number, numeric, substitute, subtract, symbols
+from khcli.problems.symbolic.formulas import Scope
+from khcli.problems.symbolic.imaginary import split
+from khcli.problems.symbolic.names import check_free, check_name
+from khcli.problems.symbolic.program import Field
+from khcli.problems.tables import Table, read_table
+from khcli.problems.terms import Term, data_term
+from khcli.text import counted, listed, located, quote
 
 
 def build_problem(spec: dict[str, Any], base: Path = Path(".")) -> "Problem":
     """The problem that `spec` states. Relative paths of point files start at `base`."""
     with located(file_name(spec)):
-        return Problem(mapping(spec, "the keys of a problem", KEYS), Path(base))
+        return Problem(mapping(spec, "the keys of a problem", KEYS, keys.SYNONYMS), Path(base))
 
 
 class Problem:
-    """variables:  the columns of a point; `time` is that of t
-    terms:      the equation first, then conditions, periodicity and data
-    solution:   `exact` as an expression, or None
+    """axes:       the columns of a point, each with its role; `variables` has their names
+    time:       the index of the axis that is time, or None; `ends_of_time` names its two faces
+    unknowns:   as the user named them; `fields` has the real ones, two for each if `complex`
+    terms:      the equations first, then conditions, periodicity, interfaces and data
+    orders:     [field][axis]: the highest order of derivative in the equations
+    floating:   the fields that are fixed only up to a constant
+    solutions:  `exact` as an expression for each field, or None where it has no formula
     conditions: the terms that hold on each part of the boundary; both faces if periodic
+    interfaces: the terms that hold on each region's edge
     sides:      left and right of each term that the file states; right is None for auto
+    tables:     the rows of each coefficient that is read from a point file
     held_out:   a tenth of `data`, which the data term never sees
     warnings:   what was odd in the file, but no mistake
-    readings:   (key, text): how each point file was understood
+    readings:   (key, text): how each point file was understood, and what else was chosen
     """
 
     def __init__(self, spec: dict[str, Any], base: Path) -> None:
@@ -53,59 +65,71 @@ class Problem:
         self.warnings: list[str] = []
         self.readings: list[tuple[str, str]] = []
         with located("settings"):
-            self.settings = _settings(spec.get("settings"))
+            self.settings = keys.read_settings(spec.get("settings"))
         columns, d = read_variables(spec)
-        self.space = Space(list(columns))
-        self.variables, self.time = self.space.names, self.space.time
-        with located("define"):
-            definitions = mapping(spec.get("define"), "names with formulas, such as {k: 5}")
-        self._scope = Scope(self.space, d, definitions)
-        self.domain = read_domain(spec, columns, self._scope)
+        with located("time"):
+            self.axes = keys.read_axes(list(columns), spec.get("time"))
+        self.space = space = keys.read_space(spec, self.axes, d)
+        self.variables, self.time = space.names, space.time
+        self.unknowns, self.complex, self.fields = space.declared, space.complex, space.fields
+        self.ends_of_time = () if self.time is None else self.faces(self.time)
+        self._read_domain_and_names(columns, d, base)
 
-        with located("exact"):
-            self.solution = self._read_solution(spec.get("exact"))
-        self.has_exact = self.solution is not None
-        self._exact = Field([self.solution] if self.has_exact else [], self.space)
+        self.solutions = keys.read_exact(spec.get("exact"), self.scope)
+        self._solved = [f for f, formula in enumerate(self.solutions) if formula is not None]
+        self.has_exact = bool(self._solved)
+        self._exact = Field([self.solutions[f] for f in self._solved], space)
         with located("periodic"):
-            self.periodic = self._read_periodic(spec.get("periodic"), columns)
+            self.periodic = keys.read_periodic(spec.get("periodic"), columns)
         with located("conditions"):
             stated = mapping(spec.get("conditions"), "parts with equations, such as {rest: u = 0}")
-        wrapped = [
-            f"{self.variables[axis]}_{end}" for axis in self.periodic for end in ("min", "max")
-        ]
+        wrapped = [face for axis in self.periodic for face in self.faces(axis)]
         self.boundary = Boundary(self.domain, self.variables, {*stated, *wrapped})
 
         self.terms: list[Term] = []
         self.sides: dict[str, tuple[Expr, Expr | None]] = {}
         self.conditions: dict[str, list[Term]] = {name: [] for name in self.boundary.parts}
-        if spec.get("equation") is not None:
-            with located("equation"):
-                self._add_equation(spec["equation"])
-        elif spec.get("data") is None:
-            raise InputError("equation: missing; give an equation, or `data` to fit")
+        equations = self._add_equations(spec.get("equation"))
+        self.orders = space.orders(*(term.formula for term in self.equations))
         for name, entry in stated.items():
             with located(f"conditions.{name}"):
                 self._add_conditions(name, entry, stated, wrapped)
         for axis in self.periodic:
             with located("periodic"):
                 self._add_periodic(axis)
+        self._add_interfaces(equations)
 
         self.reference, self.data = (self._read_points(key, base) for key in ("reference", "data"))
         self.held_out = None
         if self.data is not None:
-            term, self.held_out = data_term(self.data, self.space)
+            term, self.held_out = data_term(self.data, space)
             self.terms.append(term)
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
-        self.warnings += [f"equation: {text}" for text in dict.fromkeys(self._scope.warnings)]
+        self.floating = self._find_floating()
+        self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
 
     def exact(self, x: Tensor) -> Tensor:
-        """[N, d] -> [N], in float64. Only if `has_exact`."""
-        return self._exact(Points(x.double()))[0]
+        """[N, d] -> [N] for one real field and else [N, F], in float64. Only if `has_exact`.
+
+        A field with no formula is NaN.
+        """
+        values = self._exact(Points(x.double()))
+        if len(self.fields) == 1:
+            return values[0]
+        result = values.new_full((len(x), len(self.fields)), torch.nan)
+        result[:, self._solved] = values.T
+        return result
 
     @property
     def equations(self) -> list[Term]:
         """The terms that hold inside the domain. A fit to measured data alone has none."""
         return [term for term in self.terms if term.kind == "equation"]
+
+    def faces(self, axis: int) -> tuple[str, ...]:
+        return tuple(face_names([self.variables[axis]]))
+
+    def is_auto(self, term: Term) -> bool:
+        return term.name in self.sides and self.sides[term.name][1] is None
 
     def sample(self, n: int, source: Source) -> Points:
         """n points where the solution is wanted: in the domain, or else where it was measured."""
@@ -114,143 +138,198 @@ class Problem:
         (data,) = (term for term in self.terms if term.kind == "data")
         return data.sample(n, source)
 
-    def _read_solution(self, value: Any) -> Expr | None:
-        if value is None:
-            return None
-        left, equals, right = as_formula(value).partition("=")
-        solution = self._scope.formula(right if equals and left.strip() == "u" else value)
-        if not symbols(solution) <= set(self.space.coordinates):
-            raise InputError("must be a formula in the variables alone, without u")
-        return solution
+    def _read_domain_and_names(
+        self, columns: dict[str, tuple[str, Any]], d: int | None, base: Path
+    ) -> None:
+        """These go together: a solid may use a definition, and a definition may use a region."""
+        space = self.space
+        with located("define"):
+            entries = mapping(self.spec.get("define"), "names with formulas, such as {k: 5}")
+        given: dict[str, Expr] = {}
 
-    def _read_periodic(self, value: Any, columns: dict[str, tuple[str, Any]]) -> list[int]:
-        axes: set[int] = set()
-        for entry in [] if value is None else value if isinstance(value, list) else [value]:
-            for word in str(entry).split(","):
-                word = normalize(word).replace("[", "").replace("]", "")
-                found = {
-                    k for k, (name, (key, _)) in enumerate(columns.items()) if word in (name, key)
-                }
-                if not found:
-                    raise InputError(f"unknown variable {quote(word)}; {suggest(word, columns)}")
-                axes |= found
-        return sorted(axes)
+        def free(name: str) -> str:
+            if name in (*space.names, *given) or (d and name in ("x", "d")):
+                raise InputError(f"'{name}' is already a variable, a region or a definition")
+            return check_free(name, space)
 
-    def _residual(self, name: str, text: Any, normal: dict[int, float]) -> Expr:
-        """left - right, with the components of the normal that are known put in."""
-        space, scope = self.space, self._scope
+        for k, name in enumerate(region_entries(self.spec), 1):
+            with located(f"regions.{name}"):
+                given[free(name)] = self._region_test(name, k)
+        tables: dict[str, Table] = {}
+        for key in [key for key, entry in entries.items() if isinstance(entry, dict)]:
+            with located(f"define.{key}"):
+                name = free(check_name(key))
+                tables[key] = table = read_table(entries.pop(key), base, space)
+                arguments = tuple(space.coordinates[axis] for axis in table.axes)
+                given[name] = numeric(name, table.values, arguments)
+        self.scope = Scope(space, d, entries, given)
+        self.domain = read_domain(self.spec, columns, self.scope)
+        self.tables = {key: table.points for key, table in tables.items()}
+        for key, table in tables.items():
+            with located(f"define.{key}"):
+                self.warnings += [f"define.{key}: {text}" for text in table.check(self.domain)]
+            self.readings.append(("define", f"{key}: {table.reading}"))
+
+    def _region_test(self, name: str, k: int) -> Expr:
+        def inside(y: Tensor, by: tuple[int, ...]) -> Tensor:
+            return (self.domain.region_at(y) == k).double()
+
+        if not self.space.spatial:
+            raise InputError("needs a space variable, and the only variable is time")
+        position = tuple(self.space.coordinates[axis] for axis in self.space.spatial)
+        return numeric(name, inside, position, is_region=True)
+
+    def _residuals(self, name: str, text: Any, normal: dict[int, float]) -> dict[str, Expr]:
+        """left - right by the name of its term, with the known components of the normal put in.
+
+        A complex equation has two, unless one of its parts is 0 = 0.
+        """
+        space = self.space
         if not isinstance(text, str):
-            hint = f"; write 'u = {text}'" if isinstance(text, int | float) else ""
+            u, hint = self.unknowns[0], ""
+            if isinstance(text, int | float) and len(self.unknowns) == 1:
+                hint = f"; for a given value write '{u} = {text}'"
             found = "nothing" if text is None else quote(text)
             raise InputError(f"expected one equation 'left = right', and found {found}{hint}")
         known = {space.normals[axis]: number(value) for axis, value in normal.items()}
-        left_tree, right_tree = parse_equation(text)
-        left = substitute(scope.build(left_tree, {}), known)
-        if right_tree != Node("name", AUTO):
-            right = substitute(scope.build(right_tree, {}), known)
-            self.sides[name] = left, right
-        elif self.solution is None:
-            raise InputError("'auto' is the left side applied to `exact`, and there is no `exact`")
-        else:
-            right = space.apply(left, self.solution)
-            self.sides[name] = left, None
-        residual = subtract(left, right)
-        if not space.unknowns(residual):
-            raise InputError(f"{quote(text)} does not depend on u, the unknown")
-        return residual
+        left, right = self.scope.equation(text)
+        lefts = split(substitute(left, known))
+        rights = (None, None) if right is None else split(substitute(right, known))
+        labels = [f"{name} re", f"{name} im"] if self.complex else [name]
+        residuals = {}
+        for label, left, right in zip(labels, lefts, rights, strict=False):
+            if label in self.sides:
+                raise InputError(f"two terms would be named {quote(label)}; rename the hole")
+            residual = subtract(left, self._auto(left) if right is None else right)
+            if residual is not ZERO:
+                self.sides[label], residuals[label] = (left, right), residual
+        free = [label for label, residual in residuals.items() if not space.unknowns(residual)]
+        if free or not residuals:
+            part = "real" if free[:1] == labels[:1] else "imaginary"
+            what = (
+                quote(text) if len(free) == len(residuals) else f"the {part} part of {quote(text)}"
+            )
+            raise InputError(f"{what} does not depend on {' or '.join(self.unknowns)}")
+        return residuals
 
-    def _add_equation(self, text: Any) -> None:
-        residual = self._residual("equation", text, {})
-        if not symbols(residual).isdisjoint(self.space.normals):
-            raise InputError("u_n and the normal exist only on the boundary, under `conditions`")
-        self.terms.append(
-            Term("equation", "equation", "equation", residual, self.space, self.domain.sample)
-        )
+    def _auto(self, left: Expr) -> Expr:
+        lacking = [self.fields[f] for f in self.space.fields_in(left) if self.solutions[f] is None]
+        if lacking:
+            which = f" for {listed(lacking)}" if self.has_exact else ""
+            raise InputError(
+                f"'auto' is the left side applied to `exact`, and there is no `exact`{which}"
+            )
+        return self.space.apply(left, self.solutions)
+
+    def _add_equations(self, entry: Any) -> dict[str, str]:
+        """Gives the text of each equation, by where the file states it."""
+        if entry is None:
+            if self.spec.get("data") is None:
+                raise InputError("equation: missing; give an equation, or `data` to fit")
+            return {}
+        space, texts = self.space, entry if isinstance(entry, list) and entry else [entry]
+        if len(texts) > 2 * limits.UNKNOWNS:
+            raise InputError(f"equation: there are more than the limit of {2 * limits.UNKNOWNS}")
+        named = {f"equation {k}" if texts[1:] else "equation": t for k, t in enumerate(texts, 1)}
+        for name, text in named.items():
+            with located(name):
+                for label, residual in self._residuals(name, text, {}).items():
+                    if not symbols(residual).isdisjoint(space.normals):
+                        raise InputError(
+                            f"{self.unknowns[0]}_n and the normal exist only on the boundary, "
+                            "under `conditions`"
+                        )
+                    term = Term(label, "equation", name, residual, space, self.domain.sample)
+                    self.terms.append(term)
+        if len(self.terms) != len(self.fields):
+            real = "real " * self.complex
+            raise InputError(
+                f"equation: {counted(len(self.terms), f'{real}equation')} for "
+                f"{counted(len(self.fields), f'{real}unknown')} ({listed(self.fields)}); give "
+                "a list with one equation for each name under `unknowns`"
+            )
+        used = set().union(*(space.fields_in(term.formula) for term in self.terms))
+        if unused := [name for f, name in enumerate(self.fields) if f not in used]:
+            raise InputError(f"unknowns: no equation has {listed(unused)} in it")
+        return named
 
     def _add_conditions(
         self, name: str, entry: Any, stated: dict[str, Any], wrapped: list[str]
     ) -> None:
         texts = entry if isinstance(entry, list) and entry else [entry]
-        if len(texts) > limits.CONDITIONS:
-            raise InputError(f"has more than the limit of {limits.CONDITIONS} conditions")
+        if len(texts) > (most := limits.CONDITIONS * len(self.unknowns)):
+            raise InputError(f"has more than the limit of {most} conditions")
         region = self._region(name, stated, wrapped)
         if region is None:
             self.warnings.append("conditions.rest: is not used, since no spatial part is left")
             return
-        kind = "initial" if self.time is not None and name in ("t_min", "t_max") else "boundary"
+        kind, key = "initial" if name in self.ends_of_time else "boundary", f"conditions.{name}"
         for k, text in enumerate(texts):
-            label = f"{name} {k + 1}" if k else name
-            if label in self.sides:
-                raise InputError(f"two terms would be named {quote(label)}; rename the hole")
-            residual = self._residual(label, text, region.fixed_normal())
-            key = f"conditions.{name}"
-            term = Term(label, kind, key, residual, self.space, region.sample, region.share)
-            self.terms.append(term)
-            for part in region.parts:
-                self.conditions[part.name].append(term)
+            numbered = f"{name} {k + 1}" if k else name
+            for label, residual in self._residuals(numbered, text, region.fixed_normal()).items():
+                term = Term(label, kind, key, residual, self.space, region.sample, region.share)
+                self.terms.append(term)
+                for part in region.parts:
+                    self.conditions[part.name].append(term)
 
     def _region(self, name: str, stated: dict[str, Any], wrapped: list[str]) -> Region | None:
         parts, domain = self.boundary.parts, self.domain
         if name == "rest":
-            taken = {*stated, *wrapped, *(() if self.time is None else ("t_min", "t_max"))}
+            taken = {*stated, *wrapped, *self.ends_of_time}
             names = [part for part in parts if part not in taken]
             return self.boundary.region(names) if names else None
         if name in wrapped:
             raise InputError(f"{name[:-4]} is periodic, so this face takes no condition")
         if name in parts:
             return self.boundary.region([name])
-        known = [
-            *face_names(self.variables),
-            *domain.holes,
-            *["shape"] * (domain.shape is not None),
-        ]
+        if name in domain.regions:
+            raise InputError(
+                "a region's edge takes no condition, since fields and fluxes are continuous "
+                "across it; a solid with a condition on it goes under `holes`"
+            )
+        known = [*face_names(self.variables), *domain.solids, "rest"]
         if name in known:
-            others = suggest("", [*parts, "rest"])
+            others = choices("", [*parts, "rest"])
             raise InputError(f"this part is empty: none of it borders the domain; {others}")
-        raise InputError(f"unknown part {quote(name)}; {suggest(name, [*known, 'rest'])}")
+        synonyms = dict(zip(("initial", "final"), self.ends_of_time, strict=False))
+        if re.fullmatch(r".+_(min|max)", name) and name.lower() not in map(str.lower, known):
+            variables = listed(self.variables)
+            raise InputError(f"unknown part {quote(name)}; the variables are {variables}")
+        raise InputError(f"unknown part {quote(name)}; {choices(name, known, synonyms)}")
 
     def _add_periodic(self, axis: int) -> None:
-        space, name = self.space, self.variables[axis]
-        faces = [f"{name}_min", f"{name}_max"]
-        regions = [self.boundary.region([face]) for face in faces if face in self.boundary.parts]
-        if len(regions) < 2 or not all(
-            self.domain.contains(region.pairs(1024, seeded()).x).all() for region in regions
-        ):
-            raise InputError(f"the domain must meet {faces[0]} and {faces[1]} in the same set")
-        matched = {f"periodic {name}": space.jet()}
-        equations = (term.formula for term in self.terms if term.kind == "equation")
-        if any((axis, axis) in space.unknowns(formula).values() for formula in equations):
-            matched[f"periodic u_{name}"] = space.jet(axis)
-        share = regions[0].share + regions[1].share
-        for label, quantity in matched.items():
-            signed = multiply(space.normals[axis], quantity)
-            term = Term(label, "periodic", "periodic", signed, space, regions[0].pairs, share)
-            self.terms.append(term)
-            for face in faces:
-                self.conditions[face].append(term)
+        orders = [row[axis] for row in self.orders]
+        terms, warnings = periodic_terms(self.boundary, self.space, axis, orders)
+        self.terms += terms
+        self.warnings += warnings
+        for face in self.faces(axis):
+            self.conditions[face] += terms
+
+    def _add_interfaces(self, equations: dict[str, str]) -> None:
+        found = interface_terms(self.boundary, self.scope, equations, self.equations)
+        self.interfaces = found.terms
+        self.terms += [term for terms in found.terms.values() for term in terms]
+        self.warnings += found.warnings
+        self.readings += [("note", text) for text in found.notes]
+
+    def _find_floating(self) -> list[int]:
+        """The fields of which only derivatives and jumps occur."""
+        used = frozenset().union(*(symbols(term.formula) for term in self.terms if not term.paired))
+        floating = [f for f in range(len(self.fields)) if self.space.jet(field=f) not in used]
+        for f in floating:
+            text = f"{self.fields[f]} is fixed only up to a constant, and is given a mean of zero"
+            self.readings.append(("note", text))
+        return floating
 
     def _read_points(self, key: str, base: Path) -> Points | None:
         if self.spec.get(key) is None:
             return None
         with located(key):
+            if len(self.fields) > 1:
+                raise InputError(
+                    "is for one real unknown; with several or complex ones it is not supported"
+                )
             given = read_given(self.spec[key], base, self.variables, self.domain)
         self.warnings += [f"{key}: {text}" for text in given.warnings]
         self.readings += [(key, text) for text in given.readings]
         return given.points
-
-
-def _settings(value: Any) -> dict[str, Any]:
-    entries = mapping(value, "keys such as {p: 9, hw: 32}", (*COUNTS, "activation"))
-    settings = {}
-    for key, entry in entries.items():
-        if key == "activation":
-            if entry not in CHOICES[key]:
-                raise InputError(
-                    f"{key}: unknown {quote(entry)}; {suggest(str(entry), CHOICES[key])}"
-                )
-        elif entry != AUTO:
-            if type(entry) not in (int, float) or not entry >= 1 or entry % 1:
-                raise InputError(f"{key}: must be a positive integer or auto, not {quote(entry)}")
-            entry = int(entry)
-        settings[key] = entry
-    return settings

@@ -1,6 +1,6 @@
 """A term of the loss: a residual, the derivatives that it needs, and the region where it holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -18,14 +18,14 @@ from khcli.problems.symbolic.program import Field, Program, hoist
 
 class Residual(Protocol):
     def __call__(self, jet: Tensor, rows: slice = ...) -> tuple[Tensor, Tensor]:
-        """The jet [C, n] of points[rows], in float64 and the user's units -> the residual [n] and
-        its partial derivatives by the channels, [C, n] or [C, 1]."""
+        """The jet [F·C, n] of points[rows], in float64 and the user's units -> the residual [n]
+        and its partial derivatives by the channels, [F·C, n] or [F·C, 1]."""
 
 
 @dataclass(frozen=True)
 class _Linear:
     constant: Tensor  # [N]
-    coefficients: Tensor  # [C, N], or [C, 1] if they do not vary
+    coefficients: Tensor  # [F·C, N], or [F·C, 1] if they do not vary
     varying: bool
 
     def __call__(self, jet: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
@@ -46,14 +46,16 @@ class _Nonlinear:
 class Term:
     """left - right = 0 on a region.
 
-    kind:       equation, boundary, initial, periodic or data
+    kind:       equation, boundary, initial, periodic, interface or data
     key:        where the problem file states it
     formula:    left - right, in the symbols of `space`, each derivative of u by itself
-    channels:   a symbol for each channel of the jet; a form of several derivatives is <form k>
+    needs:      the C channels that it takes of each of the F fields
+    channels:   a symbol for each of those F·C; a form of several derivatives is <form k of u>
     expression: `formula` in those symbols, and `partials` its derivatives by them
     constant:   a linear term's value at u = 0, that is, minus its source; else None
     known:      every part of the term that is free of u, `constant` first
-    paired:     rows 2k and 2k+1 lie on opposite faces, and their residuals are to be added
+    paired:     rows 2k and 2k+1 lie on opposite faces, or on the two sides of a region's edge,
+                and their residuals are to be added
     share:      the region's fraction of the whole boundary, with the box scaled to a unit cube
     size:       a data term's number of rows
 
@@ -73,12 +75,17 @@ class Term:
     ) -> None:
         self.name, self.kind, self.key, self.formula, self.space = name, kind, key, formula, space
         self.sample, self.share, self.size = sample, share, size
-        self.paired, self.on_boundary = kind == "periodic", kind not in ("equation", "data")
+        self.paired = kind in ("periodic", "interface")
+        self.on_boundary = kind not in ("equation", "data")
 
         self.expression, forms = _merge_forms(formula, space)
-        first = tuple(sorted({axis for axes in space.unknowns(formula).values() for axis in axes}))
-        self.needs = Needs(first, tuple(forms.values()))
-        self.channels = (space.jet(), *map(space.jet, first), *forms)
+        derivatives = space.unknowns(formula).values()
+        self.needs = Needs(
+            first=tuple(sorted({axis for axes in derivatives for axis in axes})),
+            second=tuple(dict.fromkeys(form for _, form in forms)),
+            higher=tuple(sorted({axes for axes in derivatives if len(axes) > 2})),
+        )
+        self.channels = _channels(self.needs, forms, space)
         self.partials = [derivative(self.expression, channel) for channel in self.channels]
         unknown = frozenset(self.channels)
         self.linear = unknown.isdisjoint(jumps(self.expression).union(*map(symbols, self.partials)))
@@ -101,10 +108,10 @@ class Term:
             known = list(parts)
         self.known = Field(known, space)
 
-    def at_constant(self, points: Points, u: float) -> tuple[Tensor, Tensor]:
-        """The residual [N] of the constant u, and its slope [C, N] with respect to the jet."""
-        jet = torch.zeros(self.needs.channels, len(points), dtype=torch.float64)
-        jet[0] = u
+    def at_constant(self, points: Points, u: float | Sequence[float]) -> tuple[Tensor, Tensor]:
+        """The residual [N] of constant fields, and its slope [F·C, N] with respect to the jet."""
+        jet = torch.zeros(len(self.channels), len(points), dtype=torch.float64)
+        jet[:: self.needs.channels] = torch.as_tensor(u, dtype=torch.float64).view(-1, 1)
         r, slope = self.bind(points)(jet)
         return r, slope.expand_as(jet)
 
@@ -136,7 +143,20 @@ def data_term(data: Points, space: Space) -> tuple[Term, Points | None]:
     return term, data[order[:held]] if held else None
 
 
-def _merge_forms(formula: Expr, space: Space) -> tuple[Expr, dict[Symbol, Form]]:
+Forms = dict[tuple[int, Form], Symbol]  # the symbol of a field's form
+
+
+def _channels(needs: Needs, forms: Forms, space: Space) -> tuple[Symbol, ...]:
+    channels: list[Symbol] = []
+    for f, name in enumerate(space.fields):
+        channels += [space.jet(field=f), *(space.jet(axis, field=f) for axis in needs.first)]
+        for k, form in enumerate(needs.second):
+            channels.append(forms.get((f, form), Symbol(f"<unused {k} of {name}>", real=True)))
+        channels += [space.jet(*axes, field=f) for axes in needs.higher]
+    return tuple(channels)
+
+
+def _merge_forms(formula: Expr, space: Space) -> tuple[Expr, Forms]:
     """Give one channel to second derivatives that only occur in a fixed linear combination.
 
     If ∂F/∂a = α·R and ∂F/∂b = β·R for constants α and β, then F depends on a + (β/α)·b alone. So
@@ -147,16 +167,19 @@ def _merge_forms(formula: Expr, space: Space) -> tuple[Expr, dict[Symbol, Form]]
     for symbol, axes in space.unknowns(formula).items():
         if len(axes) == 2:
             weight, rest = factors(derivative(formula, symbol))
-            alone = symbol in rough or weight == 0
-            group = groups.setdefault(symbol if alone else frozenset(rest), [])
+            field, alone = space.field_of[symbol], symbol in rough or weight == 0
+            group = groups.setdefault(symbol if alone else (field, frozenset(rest)), [])
             group.append((symbol, 1.0 if alone else weight))
-    forms: dict[Symbol, Form] = {}
+    forms: Forms = {}
     values: dict[Symbol, Expr] = {}
     for (leader, unit), *others in groups.values():
-        channel = Symbol(f"<form {len(forms)}>", real=True) if others else leader
+        field = space.field_of[leader]
+        name = f"<form {len(forms)} of {space.fields[field]}>"
+        channel = Symbol(name, real=True) if others else leader
         values |= {leader: channel} | {symbol: ZERO for symbol, _ in others}
-        forms[channel] = tuple(
+        form = tuple(
             (space.axes[symbol][0], space.axes[symbol][1], weight / unit)
             for symbol, weight in [(leader, unit), *others]
         )
+        forms[field, form] = channel
     return substitute(formula, values), forms

@@ -12,12 +12,15 @@ from khcli.problems.domains.sampling import Patch, Source, seeded
 from khcli.problems.domains.shapes import Ball, Box, Solid, enclosure
 
 TOLERANCE = 1e-6  # of each range: boundary points that were saved with six digits still count
+NUDGE = 1e-10  # of each range: the step from a region's edge to either side of it
+EDGE = 1e-12  # of each range: a point this near a region is in it, whatever the rounding
 
 
 class Domain:
     """lower, upper: [d], the box, with time
     spatial:      the columns that `box`, `shape` and `holes` live in
     interior:     to draw points from; exp(interior.log_measure) is its fraction of the box
+    regions:      named solids in which coefficients may differ; they remove nothing
     """
 
     def __init__(
@@ -27,9 +30,11 @@ class Domain:
         time: int | None = None,
         shape: Solid | None = None,
         holes: Mapping[str, Solid] | None = None,
+        regions: Mapping[str, Solid] | None = None,
     ) -> None:
         self.lower, self.upper, self.time = lower, upper, time
         self.shape, self.holes = shape, dict(holes or {})
+        self.regions = dict(regions or {})
         self.solids = ({} if shape is None else {"shape": shape}) | self.holes
         self.is_box = not self.solids
         self.spatial = [axis for axis in range(len(lower)) if axis != time]
@@ -37,6 +42,7 @@ class Domain:
         self.width = self.box.upper - self.box.lower
         self.rounding = 2**-49 * torch.maximum(lower.abs(), upper.abs())
         self._slack = TOLERANCE * (upper - lower) + self.rounding
+        self.nudge = NUDGE * self.width + 4 * self.rounding[self.spatial]
 
         self._enclosure = enclosure(self.box, self._hollowed())
         volume = self._enclosure.log_volume(self.width)
@@ -76,6 +82,38 @@ class Domain:
         for solid in self.solids.values() if solids is None else solids:
             inside &= solid.covers(y) == (solid is self.shape)
         return inside
+
+    def region_of(self, x: Tensor) -> Tensor:
+        """[N, d] -> int64 [N]: k in the k-th region, the last if they overlap; 0 outside all."""
+        return self.region_at(x[:, self.spatial])
+
+    def region_at(self, y: Tensor) -> Tensor:
+        """The same for space coordinates [N, s]."""
+        index = torch.zeros(len(y), dtype=torch.int64)
+        slack = EDGE * self.width + self.rounding[self.spatial]
+        for k, solid in enumerate(self.regions.values(), 1):
+            index[solid.covers(y.double(), slack)] = k
+        return index
+
+    def sides(self, y: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
+        """Space coordinates [N, s] on an edge, nudged against its normal and along it."""
+        step = self.nudge * torch.nn.functional.normalize(normal * self.width, eps=1e-300)
+        return y - step, y + step
+
+    def across(self, x: Tensor, normal: Tensor) -> Points:
+        """Points [N, d] on edges of regions, as pairs of rows, one on either side.
+
+        Row 2k lies behind the normal and has the sign +1 in `values`; row 2k+1 has the opposite
+        normal and sign. Pairs outside the domain or within one region are dropped.
+        """
+        behind, ahead = self.sides(x[:, self.spatial], normal[:, self.spatial])
+        keep = self.allows(behind) & self.allows(ahead)
+        keep &= self.region_at(behind) != self.region_at(ahead)
+        keep &= Box(self.lower, self.upper).covers(x, self._slack)
+        pairs = x[keep].repeat_interleave(2, 0)
+        pairs[:, self.spatial] = torch.stack([behind[keep], ahead[keep]], 1).flatten(0, 1)
+        sign = x.new_tensor([1.0, -1.0]).repeat(len(pairs) // 2)
+        return Points(pairs, sign[:, None] * normal[keep].repeat_interleave(2, 0), sign)
 
     def sample(self, n: int, source: Source) -> Points:
         """n uniform points inside."""

@@ -1,23 +1,29 @@
 """Reading the keys of a problem file that describe its domain."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from khcli import limits
-from khcli.errors import InputError, suggest
+from khcli.errors import InputError
 from khcli.problems.domains.boundary import face_names
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.shapes import Ball, Box, Polygon, Solid
-from khcli.problems.symbolic.formulas import Scope, check_name
-from khcli.text import located, quote
+from khcli.problems.symbolic.formulas import Scope
+from khcli.problems.symbolic.names import check_name
+from khcli.text import listed, located, misspelt, quote
 
 _SOLIDS = "a ball {center, radius}, a box {from, to} or {polygon: [[x, y], ...]}"
 
 
-def mapping(value: Any, example: str, known: Collection[str] | None = None) -> dict[str, Any]:
+def mapping(
+    value: Any,
+    example: str,
+    known: Collection[str] | None = None,
+    synonyms: Mapping[str, str] | None = None,
+) -> dict[str, Any]:
     """A YAML value that should be a mapping, if it is there, with keys among `known`."""
     if value is None:
         return {}
@@ -25,8 +31,14 @@ def mapping(value: Any, example: str, known: Collection[str] | None = None) -> d
         raise InputError(f"expected {example}, and found {quote(value)}")
     for key in value:
         if known is not None and key not in known:
-            raise InputError(f"unknown key {quote(key)}; {suggest(str(key), known)}")
+            raise InputError(f"unknown key {quote(key)}; {choices(str(key), known, synonyms)}")
     return {str(key): entry for key, entry in value.items()}
+
+
+def choices(word: str, known: Collection[str], synonyms: Mapping[str, str] | None = None) -> str:
+    """The end of a message about an unknown word: what it surely means, or else what there is."""
+    near = (synonyms or {}).get(word.lower()) or misspelt(word, known)
+    return f"did you mean '{near}'?" if near in known else f"choose from {listed(list(known), 24)}"
 
 
 def read_variables(spec: dict[str, Any]) -> tuple[dict[str, tuple[str, Any]], int | None]:
@@ -70,20 +82,38 @@ def read_domain(spec: dict[str, Any], columns: dict[str, tuple[str, Any]], scope
         entries = mapping(spec.get("holes"), "a name for each hole, as in {pin: {center, radius}}")
         if len(entries) > limits.HOLES:
             raise InputError(f"there are more than the limit of {limits.HOLES}")
-    holes = {}
+    holes, reserved = {}, ("rest", "shape", "equation", "data", *face_names(scope.space.names))
     for name, entry in entries.items():
         with located(f"holes.{name}"):
-            if name in ("rest", "shape", "equation", "data", *face_names(scope.space.names)):
+            if name in reserved:
                 raise InputError(f"the name '{name}' is reserved; choose another")
             if not isinstance(entry, dict):
                 raise InputError(f"each hole has a name, and under it {_SOLIDS}")
             holes[name] = _solid(entry, scope)
-    return Domain(lower, upper, scope.space.time, shape, holes)
+    regions = {}
+    for name, entry in region_entries(spec).items():
+        with located(f"regions.{name}"):
+            if name in holes or name in reserved:
+                raise InputError(f"'{name}' is already a part of the boundary; choose another name")
+            if not isinstance(entry, dict):
+                raise InputError(f"each region has a name, and under it {_SOLIDS}")
+            regions[name] = _solid(entry, scope)
+    return Domain(lower, upper, scope.space.time, shape, holes, regions)
+
+
+def region_entries(spec: dict[str, Any]) -> dict[str, Any]:
+    with located("regions"):
+        example = "a name for each region, as in {rod: {center, radius}}"
+        entries = mapping(spec.get("regions"), example)
+        if len(entries) > limits.REGIONS:
+            raise InputError(f"there are more than the limit of {limits.REGIONS}")
+        return {check_name(name): entry for name, entry in entries.items()}
 
 
 def _range(ends: Any, scope: Scope) -> tuple[float, float]:
     if not isinstance(ends, list) or len(ends) != 2:
-        hint = "; write decimals with a point" if isinstance(ends, list) and len(ends) > 2 else ""
+        whole = isinstance(ends, list) and all(isinstance(end, int) for end in ends)
+        hint = "; a decimal takes a point, not a comma" if whole and len(ends) in (3, 4) else ""
         raise InputError(f"expected a range [first, last], and found {quote(ends)}{hint}")
     first, last = map(scope.constant, ends)
     if first >= last:

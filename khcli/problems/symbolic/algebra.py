@@ -44,6 +44,30 @@ _HEADS = {
 }
 
 
+class Numeric(sympy.Function):
+    """A function of coordinates that has no formula: a region's test, or an interpolated table.
+
+    Each such function is a subclass, made by `numeric`.
+    """
+
+    label: str
+    values: Callable[..., Any]  # (points [N, arguments], positions to differentiate by) -> [N]
+    is_region: bool  # if so, its derivatives are zero
+    by: tuple[int, ...]  # the positions of the arguments that it was differentiated by
+
+
+@lru_cache(CACHE)
+def numeric(
+    label: str,
+    values: Callable[..., Any],
+    arguments: tuple[Expr, ...],
+    is_region: bool = False,
+    by: tuple[int, ...] = (),
+) -> Expr:
+    members = {"label": label, "values": staticmethod(values), "is_region": is_region, "by": by}
+    return _node(type(f"<{label} {by}>", (Numeric,), members), *arguments)
+
+
 class Facts(NamedTuple):
     symbols: frozenset[Symbol]
     size: int  # of the tree, in which a shared subexpression counts each time
@@ -183,6 +207,8 @@ def call(name: str, *arguments: Expr) -> Expr:
 
 def rebuild(expression: Expr, arguments: Iterable[Expr]) -> Expr:
     """The same operation on other arguments."""
+    if isinstance(expression, Numeric):
+        return _node(expression.func, *arguments)
     name = head(expression)
     builders: dict[str, Callable[..., Expr]] = {"Add": add, "Mul": multiply, "Pow": power}
     return builders[name](*arguments) if name in builders else call(name, *arguments)

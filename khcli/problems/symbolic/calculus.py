@@ -1,8 +1,10 @@
-"""Symbolic derivatives, and the symbols for a problem's coordinates and for u's derivatives."""
+"""Symbolic derivatives, and the symbols for a problem's coordinates and fields."""
 
 import math
 from collections.abc import Callable, Sequence
+from enum import Enum
 from functools import lru_cache
+from typing import NamedTuple
 
 from sympy import Expr, Symbol
 
@@ -12,6 +14,7 @@ from khcli.problems.symbolic.algebra import (
     CACHE,
     ONE,
     ZERO,
+    Numeric,
     add,
     call,
     divide,
@@ -20,6 +23,7 @@ from khcli.problems.symbolic.algebra import (
     multiply,
     negative,
     number,
+    numeric,
     power,
     subexpressions,
     substitute,
@@ -63,6 +67,11 @@ def derivative(expression: Expr, symbol: Symbol) -> Expr:
         return ZERO
     if expression.is_Symbol:
         return ONE
+    if isinstance(expression, Numeric):
+        if expression.is_region:
+            return ZERO
+        by = tuple(sorted((*expression.by, arguments.index(symbol))))
+        return numeric(expression.label, expression.values, arguments, by=by)
     slopes = [derivative(part, symbol) if symbol in symbols(part) else ZERO for part in arguments]
     if name == "Add":
         return add(*(slope for slope in slopes if slope is not ZERO))
@@ -109,70 +118,134 @@ def _chain(outer: Expr, inner: Expr) -> Expr:
     return multiply(outer, inner)
 
 
+def is_region(expression: Expr) -> bool:
+    return isinstance(expression, Numeric) and expression.is_region
+
+
+def has_region(expression: Expr) -> bool:
+    return any(map(is_region, subexpressions(expression)))
+
+
+@lru_cache(CACHE)
+def _outside_regions(expression: Expr) -> frozenset[Symbol]:
+    """Its symbols, without those that only say which region a point is in."""
+    if is_region(expression):
+        return frozenset()
+    if not expression.args:
+        return symbols(expression)
+    return frozenset().union(*map(_outside_regions, expression.args))
+
+
 def jumps(expression: Expr) -> set[Symbol]:
-    """The symbols along which an expression may jump, which its derivatives do not show."""
+    """The symbols along which an expression may jump, other than at the edge of a region."""
     found: set[Symbol] = set()
     for part in subexpressions(expression):
         if head(part) in (*_STEPS, "mod", "where"):
-            found |= symbols(part.args[0] if head(part) == "where" else part)
+            found |= _outside_regions(part.args[0] if head(part) == "where" else part)
     return found
+
+
+class Role(Enum):
+    """Only space is part of `laplace`, `grad`, the solids and `rest`."""
+
+    SPACE = "space"
+    TIME = "time"
+
+
+class Axis(NamedTuple):
+    name: str
+    role: Role = Role.SPACE
 
 
 class Space:
     """The symbols of one problem.
 
+    time:        the index of the axis that is time, or None; `spatial` has those that are space
+    declared:    the unknowns as the user named them
+    fields:      the real fields: the same, or NAME_re and NAME_im of each if they are complex
     coordinates: one real symbol per variable, by its name
     normals:     n[x], ...: the components of the outward normal
-    measured:    the value at a data point
-    jet(*axes):  u, u_x, u_xy, ... (u_x1,x2 where names are longer); `axes` is its inverse
+    measured:    `Points.values`: the value at a data point, or the sign of a side of an edge
+    jet(*axes):  u, u_x, u_xy, ... (u_x1,x2 where names are longer); `field_of` gives its field
     """
 
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = tuple(names)
-        self.time = self.names.index("t") if "t" in self.names else None
-        self.spatial = [axis for axis in range(len(names)) if axis != self.time]
+    def __init__(
+        self, axes: Sequence[Axis], unknowns: Sequence[str] = ("u",), is_complex: bool = False
+    ) -> None:
+        self.names = names = tuple(axis.name for axis in axes)
+        self.time = next((k for k, axis in enumerate(axes) if axis.role is Role.TIME), None)
+        self.spatial = [k for k, axis in enumerate(axes) if axis.role is Role.SPACE]
+        self.declared, self.complex = tuple(unknowns), is_complex
+        parts = ("_re", "_im") if is_complex else ("",)
+        self.fields = tuple(name + part for name in unknowns for part in parts)
         self.coordinates = tuple(Symbol(name, real=True) for name in names)
         self.normals = tuple(Symbol(f"n[{name}]", real=True) for name in names)
         self.measured = Symbol("<measured>", real=True)
         self.axes: dict[Symbol, tuple[int, ...]] = {}
+        self.field_of: dict[Symbol, int] = {}
+        self._high: set[Symbol] = set()
         self._differentiated: set[tuple[Expr, int]] = set()
         self._effort = 0
         self._separator = "" if all(len(name) == 1 for name in names) else ","
 
-    def jet(self, *axes: int) -> Symbol:
-        if len(axes) > 2:
-            raise InputError("has a third derivative of u; equations go up to second order")
+    def jet(self, *axes: int, field: int = 0) -> Symbol:
+        name = self.fields[field]
+        if len(axes) > limits.ORDER:
+            raise InputError(f"has a fifth derivative of {name}; equations go up to fourth order")
         suffix = self._separator.join(self.names[axis] for axis in sorted(axes))
-        symbol = Symbol(f"u_{suffix}" if axes else "u", real=True)
-        self.axes[symbol] = tuple(sorted(axes))
+        symbol = Symbol(f"{name}_{suffix}" if axes else name, real=True)
+        self.axes[symbol], self.field_of[symbol] = tuple(sorted(axes)), field
+        if len(axes) > 2:
+            self._high.add(symbol)
+            if len(self._high) > limits.HIGH_DERIVATIVES:
+                raise InputError(
+                    f"has more than the limit of {limits.HIGH_DERIVATIVES:,} different "
+                    "derivatives of third or fourth order"
+                )
         return symbol
 
     def unknowns(self, expression: Expr) -> dict[Symbol, tuple[int, ...]]:
-        """The derivatives of u in an expression, with their axes, in the order of the axes."""
+        """The fields and their derivatives in an expression, with their axes, field by field."""
         found = [(symbol, self.axes[symbol]) for symbol in symbols(expression) & self.axes.keys()]
-        return dict(sorted(found, key=lambda item: item[1]))
+        return dict(sorted(found, key=lambda item: (self.field_of[item[0]], item[1])))
+
+    def fields_in(self, expression: Expr) -> set[int]:
+        return {self.field_of[symbol] for symbol in self.unknowns(expression)}
+
+    def orders(self, *expressions: Expr) -> list[list[int]]:
+        """[field][axis]: the highest order of derivative in the expressions."""
+        orders = [[0] * len(self.names) for _ in self.fields]
+        for expression in expressions:
+            for symbol, axes in self.unknowns(expression).items():
+                row = orders[self.field_of[symbol]]
+                for axis in axes:
+                    row[axis] = max(row[axis], axes.count(axis))
+        return orders
 
     def differentiate(self, expression: Expr, axis: int) -> Expr:
-        """The total derivative along a coordinate, on which u depends too."""
+        """The total derivative along a coordinate, on which the fields depend too."""
         effort = _effort(expression, self.coordinates[axis])
         if (expression, axis) not in self._differentiated:
             self._differentiated.add((expression, axis))
             self._effort += effort
         if effort > limits.DERIVATIVE or self._effort > limits.DERIVATIVES:
             raise InputError("its derivatives take more operations than the limit allows")
-        through_u = [
-            multiply(slope, self.jet(*axes, axis))
+        through_fields = [
+            multiply(slope, self.jet(*axes, axis, field=self.field_of[symbol]))
             for symbol, axes in self.unknowns(expression).items()
             if (slope := derivative(expression, symbol)) is not ZERO
         ]
-        return add(derivative(expression, self.coordinates[axis]), *through_u)
+        return add(derivative(expression, self.coordinates[axis]), *through_fields)
 
     def along(self, function: Expr, axes: Sequence[int]) -> Expr:
         for axis in axes:
             function = self.differentiate(function, axis)
         return function
 
-    def apply(self, operator: Expr, solution: Expr) -> Expr:
-        """An expression in u, with a formula put for u."""
-        unknowns = self.unknowns(operator).items()
-        return substitute(operator, {u: self.along(solution, axes) for u, axes in unknowns})
+    def apply(self, operator: Expr, solutions: Sequence[Expr | None]) -> Expr:
+        """An expression in the fields, with a formula put for each that occurs in it."""
+        values = {
+            symbol: self.along(solutions[self.field_of[symbol]], axes)
+            for symbol, axes in self.unknowns(operator).items()
+        }
+        return substitute(operator, values)

@@ -1,15 +1,18 @@
 """What the names in a formula mean: a syntax tree in, a sympy expression out."""
 
+import copy
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
 from sympy import Expr
 
 from khcli import limits
-from khcli.errors import InputError, suggest
+from khcli.errors import InputError
+from khcli.problems.symbolic import hints, vectors
 from khcli.problems.symbolic.algebra import (
     ONE,
     SMOOTH,
@@ -25,10 +28,20 @@ from khcli.problems.symbolic.algebra import (
     subtract,
 )
 from khcli.problems.symbolic.calculus import Space, jumps
-from khcli.problems.symbolic.syntax import NAME, Node, normalize, parse
+from khcli.problems.symbolic.imaginary import IMAGINARY, combine, modulus, split
+from khcli.problems.symbolic.names import NORMAL, check_free, check_name, readings
+from khcli.problems.symbolic.syntax import (
+    NAME,
+    MissingOperator,
+    Node,
+    normalize,
+    parse,
+    parse_equation,
+)
+from khcli.problems.symbolic.vectors import Value
 from khcli.text import located, quote
 
-Locals = Mapping[str, Expr]  # the indices of sums and the parameters of a function
+Locals = Mapping[str, Value]  # the indices of sums and the parameters of a function
 
 _COMPARE: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": lambda a, b: call("less", a, b),
@@ -51,95 +64,145 @@ _DERIVED: dict[str, Callable[..., Expr]] = {
     "heaviside": lambda a: call("less_equal", ZERO, a),
     "pow": power,
     "hypot": lambda a, b: power(add(multiply(a, a), multiply(b, b)), number(0.5)),
+    "abs": modulus,
+}
+_COMPLEX: dict[str, Callable[[Expr, Expr], Expr]] = {  # from the real and the imaginary part
+    "re": lambda a, b: a,
+    "im": lambda a, b: b,
+    "conj": lambda a, b: combine(a, negative(b)),
+}
+_OVER_AN_INDEX: dict[str, Callable[..., Expr]] = {
+    "sum": add,
+    "prod": multiply,
+    "smallest": lambda *terms: _tournament("min", terms),
+    "largest": lambda *terms: _tournament("max", terms),
 }
 _ARITY = (  # the least and the most arguments
-    dict.fromkeys((*SMOOTH, *_DERIVED, "abs", "sign", "floor", "laplace"), (1, 1))
-    | dict.fromkeys(("atan2", "mod", "pow", "hypot"), (2, 2))
+    dict.fromkeys((*SMOOTH, *_DERIVED, *_COMPLEX, "sign", "floor"), (1, 1))
+    | dict.fromkeys(("laplace", "grad", "div"), (1, 1))
+    | dict.fromkeys(("atan2", "mod", "pow", "hypot", "dot"), (2, 2))
     | dict.fromkeys(("min", "max"), (2, limits.NESTING))
-    | {"where": (3, 3), "sum": (4, 4), "prod": (4, 4), "diff": (2, 3)}
+    | dict.fromkeys(_OVER_AN_INDEX, (4, 4))
+    | {"where": (3, 3), "diff": (2, 1 + limits.ORDER)}
 )
 _ALIASES = {"ln": "log", "laplacian": "laplace"} | {
     f"arc{name[1:]}": name for name in SMOOTH if name.startswith("a")
 }
 _USAGE = {
     "where": "where(a < b, then, otherwise)",
-    "sum": "sum(f, i, first, last)",
-    "prod": "prod(f, i, first, last)",
     "diff": "diff(f, x), diff(f, x, y) or diff(f, x, 2)",
-}
-
-
-def check_name(name: str) -> str:
-    """A name that a user may give to a variable or a definition."""
-    name = normalize(name)
-    if not NAME.fullmatch(name):
-        raise InputError(f"{quote(name)} is not a name: use letters, digits and _")
-    if name in ("u", "auto", "and", "or") or name.startswith("u_"):
-        raise InputError(f"the name '{name}' is reserved; choose another")
-    return name
+} | {name: f"{name}(f, i, first, last)" for name in _OVER_AN_INDEX}
 
 
 class Scope:
-    """The variables and definitions of one problem. They hide constants of the same name."""
+    """The variables, unknowns and definitions of one problem. They hide constants of the same name.
 
-    def __init__(self, space: Space, d: int | None, definitions: Mapping[str, Any]) -> None:
+    given:     names that have no formula, such as regions, with their expressions
+    operators: those of laplace, grad and div that some formula has used
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        d: int | None,
+        definitions: Mapping[str, Any],
+        given: Mapping[str, Expr] | None = None,
+    ) -> None:
         self.space, self.d = space, d
         self.warnings: list[str] = []
-        self._values = dict(zip(space.names, space.coordinates, strict=True))
+        self.operators: set[str] = set()
+        self._differentiate = space.differentiate
+        self._values = dict(zip(space.names, space.coordinates, strict=True)) | dict(given or {})
         if d is not None:
             self._values["d"] = number(d)
-        self._definitions: dict[str, tuple[tuple[str, ...], Node]] = {}
-        self._expanded: dict[tuple[str, tuple[Expr, ...]], Expr] = {}
+        self._definitions: dict[str, tuple[tuple[str, ...], Any]] = {}  # parameters, and body
+        self._trees: dict[str, Node] = {}
+        self._expanded: dict[tuple[str, tuple[Value, ...]], Value] = {}
         self._open: list[str] = []  # the definitions being expanded
+        self._text = ""  # the formula being read
         self._operations, self._terms = 0, 1
-        for key, text in definitions.items():
+        for key, body in definitions.items():
             with located(f"define.{key}"):
-                self._define(key, parse(as_formula(text)))
+                self._define(key, body)
+        for name, (parameters, body) in self._definitions.items():
+            with located(f"define.{name}"):
+                self._parse_all(body, dict.fromkeys(parameters, ZERO))
         for name, (parameters, _) in self._definitions.items():
             if not parameters:
                 self._expand(name, ())
 
+    def differentiating_by(self, differentiate: Callable[[Expr, int], Expr]) -> "Scope":
+        """A copy in which `differentiate(f, axis)` stands for each derivative that is taken."""
+        other = copy.copy(self)
+        other._expanded, other.warnings, other._operations = {}, [], 0
+        other._differentiate = differentiate  # type: ignore[method-assign,assignment]
+        return other
+
     def formula(self, value: Any) -> Expr:
-        return self.build(parse(as_formula(value)), {})
+        """In a complex problem the result may hold `IMAGINARY`, and `split` gives its parts."""
+        with self._reading(as_formula(value), {}) as text:
+            return self._scalar(parse(text), {})
+
+    def equation(self, text: str) -> tuple[Expr, Expr | None]:
+        """Its left and its right side, which is None for `auto`."""
+        with self._reading(text, {}):
+            left, right = parse_equation(text)
+            is_auto = right == Node("name", "auto")
+            return self._scalar(left, {}), None if is_auto else self._scalar(right, {})
 
     def constant(self, value: Any) -> float:
         expression = self.formula(value)
         if not expression.is_Number:
-            raise InputError(f"{quote(value)} must be a constant")
+            raise InputError(f"{quote(value)} must be a {'real ' * self.space.complex}constant")
         return float(expression)
 
-    def build(self, node: Node, local: Locals) -> Expr:
-        self._operations += 1
-        if self._operations > limits.OPERATIONS:
-            raise InputError(f"expands to more than the limit of {limits.OPERATIONS:,} operations")
-        if node.kind == "number":
-            return number(float(node.text))
-        if node.kind == "name":
-            return local[node.text] if node.text in local else self._name(node.text, local)
-        if node.kind == "index":
-            return self._component(node, local)
-        if node.kind == "call":
-            expression = self._call(node, local)
-        else:
-            expression = _operate(node, [self.build(child, local) for child in node.children])
-        if facts(expression).depth > limits.DEPTH:
-            raise InputError(f"expands to a nesting deeper than the limit of {limits.DEPTH}")
-        exponent = expression.exp if expression.is_Pow else ONE
-        if exponent.is_Number and abs(float(exponent)) > limits.EXPONENT:
-            raise InputError(f"has an exponent beyond the limit of {limits.EXPONENT:,}")
-        return expression
+    @contextmanager
+    def _reading(self, text: str, local: Locals) -> Iterator[str]:
+        """Add the hints that need the whole text of a formula to the errors raised inside."""
+        outer, self._text = self._text, text
+        try:
+            yield text
+        except InputError as error:
+            context = self._context(local)
+            if hint := hints.notation(context):
+                raise InputError(hint) from None
+            if isinstance(error, MissingOperator):
+                raise InputError(f"{error}{hints.missing_operator(error, context)}") from None
+            raise
+        finally:
+            self._text = outer
 
-    def _define(self, key: str, body: Node) -> None:
+    def _context(self, local: Locals) -> hints.Context:
+        functions = [name for name, (parameters, _) in self._definitions.items() if parameters]
+        values = [name for name in (*local, *self._values, *self._definitions)]
+        values = [name for name in values if name not in functions]
+        return hints.Context(self._text, self.space, self.d, values, [*functions, *_ARITY])
+
+    def _define(self, key: str, body: Any) -> None:
         match = re.fullmatch(r"([^()]*)\((.*)\)", key.strip())
-        name = check_name(match[1] if match else key)
+        name = check_free(check_name(match[1] if match else key), self.space)
         parameters = tuple(normalize(word) for word in match[2].split(",")) if match else ()
         if len(set(parameters)) < len(parameters) or not all(map(NAME.fullmatch, parameters)):
             raise InputError("the parameters must be different names, as in f(a, b)")
         if name in self._values or name in self._definitions or (name == "x" and self.d):
-            raise InputError(f"'{name}' is already a variable or a definition")
+            raise InputError(f"'{name}' is already a variable, a region or a definition")
         self._definitions[name] = parameters, body
 
-    def _expand(self, name: str, arguments: tuple[Expr, ...]) -> Expr:
+    def _parse_all(self, body: Any, local: Locals) -> None:
+        if isinstance(body, list) and body:
+            for entry in body:
+                self._parse_all(entry, local)
+            return
+        with self._reading(as_formula(body), local) as text:
+            self._trees[text] = parse(text)
+
+    def _body(self, body: Any, local: Locals) -> Value:
+        if isinstance(body, list):
+            return tuple(self._body(entry, local) for entry in body)
+        with self._reading(str(body), local) as text:
+            return self._build(self._trees[text], local)
+
+    def _expand(self, name: str, arguments: tuple[Value, ...]) -> Value:
         parameters, body = self._definitions[name]
         if len(arguments) != len(parameters):
             raise InputError(f"'{name}' is a function; write {name}({', '.join(parameters)})")
@@ -150,8 +213,8 @@ class Scope:
                 raise InputError(f"definitions nest deeper than the limit of {limits.NESTING}")
             self._open.append(name)
             try:
-                local = dict(zip(parameters, arguments, strict=True))
-                self._expanded[name, arguments] = self.build(body, local)
+                value = self._body(body, dict(zip(parameters, arguments, strict=True)))
+                self._expanded[name, arguments] = vectors.checked(value)
             except InputError as error:
                 named = str(error).startswith("define.")  # the innermost one is at fault
                 raise InputError(str(error) if named else f"define.{name}: {error}") from None
@@ -159,108 +222,137 @@ class Scope:
                 self._open.pop()
         return self._expanded[name, arguments]
 
-    def _name(self, name: str, local: Locals) -> Expr:
+    def _scalar(self, node: Node, local: Locals) -> Expr:
+        return vectors.scalar(self._build(node, local))
+
+    def _build(self, node: Node, local: Locals) -> Value:
+        self._spend(1)
+        if node.kind == "number":
+            return number(float(node.text))
+        if node.kind == "name":
+            return local[node.text] if node.text in local else self._name(node.text, local)
+        if node.kind == "index":
+            return self._component(node, local)
+        if node.kind == "call":
+            value = self._call(node, local)
+        else:
+            operands = [self._build(child, local) for child in node.children]
+            value = vectors.operate(node, operands, _operate)
+        if isinstance(value, tuple):
+            self._spend(vectors.size(value))
+            return vectors.each(_bounded, value)
+        return _bounded(value)
+
+    def _spend(self, operations: int) -> None:
+        self._operations += operations
+        if self._operations > limits.OPERATIONS:
+            raise InputError(f"expands to more than the limit of {limits.OPERATIONS:,} operations")
+
+    def _is_taken(self, name: str, local: Locals) -> bool:
+        return any(name in each for each in (local, self._values, self._definitions))
+
+    def _name(self, name: str, local: Locals) -> Value:
         space = self.space
         if name in self._values:
             return self._values[name]
         if name in self._definitions:
             return self._expand(name, ())
+        if found := readings(name, space):
+            if len(found) > 1:
+                raise InputError(f"'{name}' can be read in two ways; write it with diff(...)")
+            return self._unknown(*found[0])
         if name == "e" or name.lower() == "pi":
             return number(math.e if name == "e" else math.pi)
-        if name == "u":
-            return space.jet()
-        if name.startswith("u_") and (readings := self._subscripts(name[2:], 4)):
-            if len(readings) > 1:
-                raise InputError(f"'{name}' can be read in two ways; write it with diff(u, ...)")
-            return space.jet(*readings[0])
-        if name == "u_n":
-            return add(*(multiply(n, space.jet(axis)) for axis, n in enumerate(space.normals)))
+        if name == "i" and space.complex:
+            return IMAGINARY
         if name.startswith("n_") and name[2:] in space.names:
             return space.normals[space.names.index(name[2:])]
-        raise InputError(self._unknown(name, local))
+        raise InputError(hints.unknown_symbol(name, self._context(local)))
 
-    def _subscripts(self, text: str, most: int) -> list[tuple[int, ...]]:
-        """Every way to read `text` as up to `most` variables in a row."""
-        if not text or not most:
-            return []
-        readings: list[tuple[int, ...]] = []
-        for axis, name in enumerate(self.space.names):
-            if text == name:
-                readings.append((axis,))
-            elif text.startswith(name):
-                readings += [
-                    (axis, *rest) for rest in self._subscripts(text[len(name) :], most - 1)
-                ]
-        return readings
+    def _unknown(self, index: int, axes: tuple[int, ...]) -> Expr:
+        """A derivative of one of the user's unknowns."""
+        space, plain = self.space, [axis for axis in axes if axis != NORMAL]
+        if space.complex:
+            value = combine(*(space.jet(*plain, field=2 * index + part) for part in (0, 1)))
+        else:
+            value = space.jet(*plain, field=index)
+        return self._along(value, [NORMAL] * axes.count(NORMAL))
 
-    def _unknown(self, name: str, local: Locals) -> str:
-        if name == "auto":
-            return "'auto' must be the whole right side of an equation or a condition"
-        if self.d and name in ("x", "u_x", "u_xx"):
-            return f"with d, x is a vector; write {name}[1] to {name}[{self.d}]"
-        if name.lower() in _ARITY:
-            return f"'{name}' is a function; write {name}(...)"
-        if name in ("Δu", "Δ"):
-            return f"unknown symbol '{name}'; write laplace(u)"
-        names = self.space.names
-        if name[0] not in "uU" and name[1:2] == "_" and self._subscripts(name[2:], 2):
-            return f"unknown symbol {quote(name)}; the unknown is always u, as in 'u{name[1:]}'"
-        plain = [*local, *self._values, *self._definitions, "pi", "e", "u"]
-        derivatives = ["u_n", *(f"u_{a}" for a in names), *(f"u_{a}{a}" for a in names)]
-        if (subscripted := f"u_{name[1:]}") in derivatives and name[0] == "u":
-            return f"unknown symbol {quote(name)}; did you mean '{subscripted}'?"
-        for first in plain:
-            if name.startswith(first) and (second := name[len(first) :]) in plain:
-                return f"unknown symbol {quote(name)}; did you mean '{first}*{second}'?"
-        known = derivatives if name.lower().startswith("u_") else plain
-        return f"unknown symbol {quote(name)}; {suggest(name, known)}"
+    def _component(self, node: Node, local: Locals) -> Value:
+        name = node.text
+        value: Value | None = None
+        if name in local or name in self._definitions:
+            value = self._build(Node("name", name), local)
+        if isinstance(value, tuple):
+            for child in node.children:
+                if not isinstance(value, tuple):
+                    raise InputError(f"{quote(name)} has too many indices")
+                value = value[self._index(name, child, len(value), local) - 1]
+            return value
+        match = re.fullmatch(r"(?:(.+)_)?(x{1,4})", name)
+        stems = (*self.space.declared, "n")
+        if not (self.d and match and (match[1] in stems or name == "x")) or node.children[1:]:
+            raise InputError(hints.no_index(name, self._context(local)))
+        index = self._index(name, node.children[0], self.d, local)
+        return self._name(name[: match.start(2)] + f"x{index}" * len(match[2]), {})
 
-    def _component(self, node: Node, local: Locals) -> Expr:
-        if self.d is None or node.text not in ("x", "u_x", "u_xx", "n_x"):
-            raise InputError(f"{quote(node.text)} takes no index: only x does, with the key 'd'")
-        index = self._integer(node.children[0], local, "an index")
-        if not 1 <= index <= self.d:
-            raise InputError(
-                f"{node.text}[{index}] is out of range: indices run from 1 to {self.d}"
-            )
-        return self._name(node.text.replace("x", f"x{index}"), {})
+    def _index(self, name: str, node: Node, length: int, local: Locals) -> int:
+        index = self._integer(node, local, "an index")
+        if not 1 <= index <= length:
+            raise InputError(f"{name}[{index}] is out of range: indices run from 1 to {length}")
+        return index
 
     def _integer(self, node: Node, local: Locals, what: str) -> int:
-        value = self.build(node, local)
+        value = self._scalar(node, local)
         if not value.is_Number or abs(float(value) - round(float(value))) > 1e-9:
             raise InputError(f"{what} must be a whole number")
         return round(float(value))
 
-    def _call(self, node: Node, local: Locals) -> Expr:
+    def _call(self, node: Node, local: Locals) -> Value:
         written, children = node.text, node.children
         if written in self._definitions and self._definitions[written][0]:
-            return self._expand(written, tuple(self.build(child, local) for child in children))
+            return self._expand(written, tuple(self._build(child, local) for child in children))
         name = _ALIASES.get(written.lower(), written.lower())
-        if name not in _ARITY:
-            if written == "u" or written.startswith("u_"):
-                raise InputError(f"'{written}' takes no arguments; write it alone")
-            if written in (*local, *self._values, *self._definitions, "pi", "e"):
-                raise InputError(f"'{written}' is not a function; write '{written}*(...)'")
-            known = [*(key for key, value in self._definitions.items() if value[0]), *_ARITY]
-            raise InputError(f"unknown function {quote(written)}; {suggest(written, known)}")
+        # Re(...) with a Reynolds number Re lacks a '*', and is no real part.
+        if name not in _ARITY or (name in _COMPLEX and self._is_taken(written, local)):
+            raise InputError(hints.unknown_function(node, self._context(local)))
         least, most = _ARITY[name]
         if not least <= len(children) <= most:
             count = f"{least}{'' if least == most else ' or more'} argument{'s' * (least > 1)}"
             usage = f"write {_USAGE[name]}" if name in _USAGE else f"it takes {count}"
             raise InputError(f"{written} has {len(children)} in its brackets; {usage}")
-        if name in ("sum", "prod"):
-            return (add if name == "sum" else multiply)(*self._terms_of(name, children, local))
-        first = self.build(children[0], local)
-        if name == "where" and first.is_Number:  # the other branch may be out of range
-            return self.build(children[2 if first == ZERO else 1], local)
-        rest = [self.build(child, local) for child in children[1:]]
-        if name == "laplace":
-            return add(*(self._along(first, [axis, axis]) for axis in self.space.spatial))
-        if name == "diff":
-            return self._diff(first, rest)
+        if name in _OVER_AN_INDEX:
+            return _OVER_AN_INDEX[name](*self._terms_of(name, children, local))
+        if name in ("laplace", "grad", "div", "diff"):
+            return self._derivative(name, children, local)
+        if name == "dot":
+            return vectors.dot(*(self._vector(child, local) for child in children))
+        first = self._scalar(children[0], local)
+        if name == "where":
+            if first.is_Number:  # the other branch may be out of range
+                return self._build(children[2 if first == ZERO else 1], local)
+            branches = [self._build(child, local) for child in children[1:]]
+            return vectors.each(lambda yes, no: call("where", first, yes, no), *branches)
+        if name in _COMPLEX:
+            if not self.space.complex:
+                raise InputError(f"{written}(...) is for complex values; add `complex: true`")
+            return _COMPLEX[name](*split(first))
+        rest = [self._scalar(child, local) for child in children[1:]]
         if name in ("min", "max"):
             return reduce(lambda a, b: call(name, a, b), rest, first)
         return _DERIVED[name](first, *rest) if name in _DERIVED else call(name, first, *rest)
+
+    def _is_normal(self, node: Node, local: Locals) -> bool:
+        free = not self._is_taken("n", local) and "n" not in self.space.declared
+        return free and node == Node("name", "n")
+
+    def _vector(self, node: Node, local: Locals) -> Value:
+        """An argument of `dot`. There n is the normal, and with the key d, x is the position."""
+        if self._is_normal(node, local):
+            return tuple(self.space.normals[axis] for axis in self.space.spatial)
+        if self.d and node == Node("name", "x") and "x" not in local:
+            return tuple(self._values[f"x{k + 1}"] for k in range(self.d))
+        return self._build(node, local)
 
     def _terms_of(self, name: str, children: tuple[Node, ...], local: Locals) -> list[Expr]:
         body, index, *ends = children
@@ -273,25 +365,81 @@ class Scope:
         if outer * count > limits.NESTED_TERMS:
             raise InputError(f"nested sums exceed the limit of {limits.NESTED_TERMS:,} terms")
         self._terms *= count
-        terms = [self.build(body, {**local, index.text: number(first + k)}) for k in range(count)]
+        terms = [self._scalar(body, {**local, index.text: number(first + k)}) for k in range(count)]
         self._terms = outer
         return terms
 
-    def _diff(self, function: Expr, variables: list[Expr]) -> Expr:
-        if len(variables) == 2 and variables[1] in (1, 2, 3, 4):
-            variables = variables[:1] * int(variables[1])
-        if not all(variable in self.space.coordinates for variable in variables):
-            raise InputError(f"diff needs a variable to differentiate by; write {_USAGE['diff']}")
-        return self._along(function, [self.space.coordinates.index(v) for v in variables])
-
-    def _along(self, function: Expr, axes: list[int]) -> Expr:
-        space = self.space
-        if space.unknowns(function) and jumps(function) & {space.coordinates[a] for a in axes}:
-            self.warnings.append(
-                "a coefficient that may jump is differentiated: the flux across a jump is not kept "
-                "continuous; smooth it, for example with tanh"
+    def _derivative(self, name: str, children: tuple[Node, ...], local: Locals) -> Value:
+        value, spatial = self._build(children[0], local), self.space.spatial
+        if name == "diff":
+            axes = self._axes(children[1:], local)
+            return vectors.each(lambda f: self._along(f, axes), value)
+        self.operators.add(name)
+        if name == "laplace":
+            return vectors.each(lambda f: add(*(self._along(f, [a, a]) for a in spatial)), value)
+        if name == "grad":
+            if not spatial:
+                raise InputError("grad needs a space variable, and the only variable is time")
+            return tuple(self._along(vectors.scalar(value), [axis]) for axis in spatial)
+        if not isinstance(value, tuple) or len(value) != len(spatial):
+            raise InputError(
+                f"div takes a vector with a component for each space variable ({len(spatial)}), "
+                "such as k*grad(u) or a list under `define`"
             )
-        return space.along(function, axes)
+        pairs = zip(value, spatial, strict=True)
+        return add(*(self._along(vectors.scalar(entry), [axis]) for entry, axis in pairs))
+
+    def _axes(self, nodes: tuple[Node, ...], local: Locals) -> list[int]:
+        """The arguments of `diff` after the first: variables, each with its order if not 1."""
+        axes: list[int] = []
+        repeatable = False
+        for node in nodes:
+            value = None if self._is_normal(node, local) else self._scalar(node, local)
+            if value is None or value in self.space.coordinates:
+                axes.append(NORMAL if value is None else self.space.coordinates.index(value))
+                repeatable = True
+            elif repeatable and value in range(1, limits.ORDER + 1):
+                axes += axes[-1:] * (int(value) - 1)
+                repeatable = False
+            elif repeatable and value.is_Number:
+                raise InputError(f"the order in diff must be 1, 2, 3 or 4, not {float(value):g}")
+            else:
+                usage = _USAGE["diff"]
+                raise InputError(f"diff needs a variable to differentiate by; write {usage}")
+        return axes
+
+    def _along(self, function: Expr, axes: Sequence[int]) -> Expr:
+        space = self.space
+        crossed = {space.coordinates[axis] for axis in axes if axis != NORMAL}
+        if crossed and space.unknowns(function) and (jumping := jumps(function) & crossed):
+            in_space = any(space.coordinates[axis] in jumping for axis in space.spatial)
+            self.warnings.append(hints.JUMP_IN_SPACE if in_space else hints.JUMP_IN_TIME)
+        for axis in axes:
+            if axis == NORMAL:
+                slopes = (self._differentiate(function, k) for k in range(len(space.normals)))
+                function = add(*map(multiply, space.normals, slopes))
+            else:
+                function = self._differentiate(function, axis)
+        return function
+
+
+def _bounded(expression: Expr) -> Expr:
+    if facts(expression).depth > limits.DEPTH:
+        raise InputError(f"expands to a nesting deeper than the limit of {limits.DEPTH}")
+    exponent = expression.exp if expression.is_Pow else ONE
+    if exponent.is_Number and abs(float(exponent)) > limits.EXPONENT:
+        raise InputError(f"has an exponent beyond the limit of {limits.EXPONENT:,}")
+    return expression
+
+
+def _tournament(name: str, terms: Sequence[Expr]) -> Expr:
+    """The min or max of many terms, as a tree that is no deeper than it has to be."""
+    if not terms:
+        raise InputError("smallest and largest need at least one term: last is below first")
+    half = len(terms) // 2
+    if not half:
+        return terms[0]
+    return call(name, _tournament(name, terms[:half]), _tournament(name, terms[half:]))
 
 
 def as_formula(value: Any) -> str:

@@ -9,7 +9,7 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from khcli.jets import Points
-from khcli.problems.symbolic.algebra import SMOOTH, factors, head, rebuild, scaled, symbols
+from khcli.problems.symbolic.algebra import SMOOTH, Numeric, factors, head, rebuild, scaled, symbols
 from khcli.problems.symbolic.calculus import Space
 
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -32,6 +32,7 @@ class _Instruction(NamedTuple):
     operands: tuple[Expr, ...]
     exponent: float = 0.0  # of a power
     weights: tuple[float, ...] = ()  # of a sum: one per operand, then the constant term
+    numeric: Numeric | None = None
 
 
 def _instruction(expression: Expr) -> _Instruction:
@@ -43,14 +44,15 @@ def _instruction(expression: Expr) -> _Instruction:
         return _Instruction("sum", operands, weights=(*weights, offset))
     if expression.is_Pow and expression.exp.is_Number:
         return _Instruction("power", (expression.base,), exponent=float(expression.exp))
-    return _Instruction(head(expression), expression.args)
+    numeric = expression if isinstance(expression, Numeric) else None
+    return _Instruction(head(expression), expression.args, numeric=numeric)
 
 
 class _Batch:
     """G instructions of one kind, each with A operands, as one torch operation."""
 
     def __init__(self, instructions: list[_Instruction], row: dict[Expr, int], start: int) -> None:
-        self.name, _, self.exponent, _ = instructions[0]
+        self.name, _, self.exponent, _, self.numeric = instructions[0]
         self.rows = slice(start, start + len(instructions))
         operands = [[row[operand] for operand in each.operands] for each in instructions]
         self.shape = len(operands[0]), len(operands)
@@ -70,6 +72,9 @@ class _Batch:
             return operands.prod(0)
         if self.name == "power":
             return operands[0] ** self.exponent
+        if self.numeric is not None:
+            values = self.numeric.values(operands.flatten(1).T, self.numeric.by)
+            return values.view(operands.shape[1:])
         return _OPERATIONS[self.name](*operands)
 
 

@@ -7,7 +7,8 @@ comparison  = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
 sum         = product {("+" | "-") product}
 product     = signed {("*" | "/") signed}
 signed      = ("+" | "-") signed | atom ["^" signed]
-atom        = number | "(" formula ")" | name ["[" formula "]" | "(" formula {"," formula} ")"]
+atom        = number | "(" formula ")" | name ["[" formulas "]" | "(" formulas ")"]
+formulas    = formula {"," formula}
 """
 
 import re
@@ -30,18 +31,38 @@ _SPELLINGS = str.maketrans(
     | dict.fromkeys("−–—‐", "-")
     | dict.fromkeys("×·⋅∗", "*")
 )
-_HINTS = {
-    ".": "a formula has no attributes; write sin(x), not np.sin(x)",
-    "%": "write mod(a, b)",
-    "|": "write abs(a), or 'or' between comparisons",
-    "&": "write 'and' between comparisons",
-    "√": "write sqrt(a)",
-    "\ufffd": "save the file as UTF-8",
-    "$": "a formula has no interpolations; name values under 'define'",
-    **dict.fromkeys("∇∆", "write laplace(u), or derivatives such as u_x"),
-    **dict.fromkeys("'′∂", "write derivatives as u_x and u_xx"),
-    **dict.fromkeys("{}", "group with round brackets"),
+_HINTS = {  # for a sign that is not allowed: a pattern in the text, and what to say if it is there
+    ".": [
+        (r"\.[*/^]", "write * / and ^ without the dot"),
+        (r"\.\.", "write a series with sum(f, i, first, last)"),
+        (r"[^\W\d]\.[^\W\d]", "a formula has no attributes; write sin(x), not np.sin(x)"),
+    ],
+    "%": [(r"%\s*[\w(]", "write mod(a, b)"), ("", "write a percentage as a fraction: 5/100")],
+    "|": [(r"\|\|", "write 'or' between comparisons"), ("", "write abs(a) for |a|")],
+    "&": [("", "write 'and' between comparisons")],
+    "°": [(r"°\s*[CFK]", "leave the unit out"), ("", "angles are in radians: 30° is 30*pi/180")],
+    "!": [(r"[\w)]!", "write n! as prod(k, k, 1, n)")],
+    "√": [("", "write sqrt(a)")],
+    "\ufffd": [("", "save the file as UTF-8")],
+    "$": [(r"\$\{", "a formula has no interpolations; name values under 'define'")],
+    "\\": [("", "a formula is not LaTeX; write it as in sin(pi*x)/2")],
+    ";": [("=.*;.*=", "give several equations as a list")],
+    "∇": [("", "write grad(f) for ∇f, div(F) for ∇·F and laplace(f) for ∇²f")],
+    "∆": [("", "write laplace(f) for ∆f")],
+    **dict.fromkeys("'′∂", [("", "write a derivative with its variable, as in u_x and u_xx")]),
+    **dict.fromkeys(
+        "{}", [(r"_\{", "write a subscript without braces"), ("", "group with round brackets")]
+    ),
 }
+
+
+class MissingOperator(InputError):
+    """Two values side by side. What was meant depends on what their names stand for."""
+
+    def __init__(self, text: str, tokens: list[str], position: int) -> None:
+        self.before, self.after = tokens[:position], tokens[position:]
+        between = f"between {quote(self.before[-1])} and {quote(self.after[0])}"
+        super().__init__(f"an operator is missing {between} in {quote(text)}")
 
 
 class Node(NamedTuple):
@@ -71,7 +92,9 @@ def parse(text: str) -> Node:
 def parse_equation(text: str) -> tuple[Node, Node]:
     parser = _Parser(text)
     if parser.tokens.count("=") != 1:
-        raise InputError(f"{quote(text)} must have the form 'left = right', with one '='")
+        several = re.search(r"=.*(,|\band\b).*[^<>=!]=[^=]", text) and "where" not in text
+        hint = "; give several as a list" if several else ""
+        raise InputError(f"{quote(text)} must have the form 'left = right', with one '='{hint}")
     left = parser.formula()
     parser.expect("=")
     right = parser.formula()
@@ -92,7 +115,8 @@ class _Parser:
         self.position = self.depth = 0
         for token in self.tokens[:-1]:
             if token not in _SIGNS and not _is_word(token):
-                hint = f"; {_HINTS[token]}" if token in _HINTS else ""
+                hints = (say for pattern, say in _HINTS.get(token, ()) if re.search(pattern, text))
+                hint = next((f"; {say}" for say in hints), "")
                 raise InputError(f"{quote(token)} is not allowed in {quote(text)}{hint}")
 
     @property
@@ -109,12 +133,14 @@ class _Parser:
             return
         before, found = self.tokens[self.position - 1], self.token
         if found == "(" or _is_word(found):
-            fix = f"{before}*{found}"
-            if before[0].isdigit() and not NAME.fullmatch(found) and found != "(":
-                fix += "', or one number with no gaps, such as '1000.5"
-            raise InputError(f"an operator is missing in {quote(self.text)}; write '{fix}'")
+            raise MissingOperator(self.text, self.tokens, self.position)
+        if found == "," and before.isdigit() and re.search(r"\d,\d", self.text):
+            raise InputError(
+                f"unexpected ',' in {quote(self.text)}; write decimals with a point, and "
+                "thousands with no separator"
+            )
         if found == ",":
-            raise InputError(f"unexpected ',' in {quote(self.text)}; write decimals with a point")
+            raise InputError(f"unexpected ',' in {quote(self.text)}")
         if wanted in (")", "]"):
             hint = "; compare with '=='" if found == "=" and "where" in self.tokens else ""
             raise InputError(f"a '{wanted}' is missing in {quote(self.text)}{hint}")
@@ -164,6 +190,11 @@ class _Parser:
             tree = self.formula()
             self.expect(")")
             return tree
+        if token == "[":
+            raise InputError(
+                f"unexpected '[' in {quote(self.text)}; group with round brackets, and give a "
+                "list a name under `define`"
+            )
         if not NAME.fullmatch(token):
             where = f"before '{token}' in" if token else "at the end of"
             raise InputError(f"a value is missing {where} {quote(self.text)}")
@@ -171,7 +202,7 @@ class _Parser:
             return Node("name", token)
         call = self.take() == "("
         children = [self.formula()]
-        while call and self.token == ",":
+        while self.token == ",":
             self.take()
             children.append(self.formula())
         self.expect(")" if call else "]")

@@ -1,0 +1,1 @@
+"""Whether a problem has the conditions that its equations need, and says what was meant."""

@@ -1,0 +1,75 @@
+"""Choosing the way to estimate a trained network's error. docs/error-estimate.md has them all."""
+
+import math
+from contextlib import suppress
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from khcli.jets import Points
+from khcli.models.solution import Solution
+from khcli.planning.survey import Survey
+from khcli.problems.problem import Problem
+from khcli.solving.correction import LARGE, NO_LIMITS, correction_estimate
+from khcli.solving.error_equation import NORM_POINTS, ErrorEquation
+from khcli.solving.estimate import Estimate
+from khcli.solving.feynman_kac import NoPaths, Walker
+from khcli.solving.path_estimate import path_estimate, rounds
+
+PATHS_SHARE = 0.7  # of the time; the rest is kept for a linear solve, should the paths fail
+FIT_POINTS = 4 * NORM_POINTS
+
+
+@torch.no_grad()
+def estimate_error(
+    problem: Problem, solution: Solution, survey: Survey, seconds: float
+) -> Estimate | str:
+    """The estimate, or the reason why there is none. It never reads `exact` or `reference`.
+
+    `seconds` limits the work by the cost model and not by a clock, so the result repeats exactly.
+    """
+    if not problem.equations:
+        return "there is no equation, and measured data alone cannot tell an error from their noise"
+    equation = ErrorEquation(problem, solution)
+    if not equation.u.square().sum().isfinite():
+        return "the solution is not finite"
+    if any(term.needs.order for term in problem.equations):
+        estimate = _of_differential_equation(equation, survey.scale, seconds)
+    else:
+        estimate = _of_fit(equation)
+    return estimate if math.isfinite(estimate.error) else "the residuals are too large to judge"
+
+
+def _of_differential_equation(equation: ErrorEquation, scale: float, seconds: float) -> Estimate:
+    @cache
+    def is_large() -> bool:
+        return correction_estimate(equation, scale, until=0).error > LARGE
+
+    found = None
+    with suppress(NoPaths):
+        walker = Walker(equation)
+        for found in rounds(walker, PATHS_SHARE * seconds):
+            if found.limits[1] > LARGE**2 * equation.u.square().mean() and is_large():
+                break
+    if found and found.significant:
+        return path_estimate(equation, walker, found)
+    return correction_estimate(equation, scale, seconds, found.limits if found else NO_LIMITS)
+
+
+def _of_fit(equation: ErrorEquation) -> Estimate:
+    """Without derivatives, a Newton step at each point gives the error there."""
+
+    def error(x: Tensor) -> Tensor:
+        terms = equation.problem.equations
+        rs, slopes = zip(*(equation.linearise(term, Points(x)) for term in terms), strict=True)
+        inverse = torch.linalg.pinv(torch.stack(slopes).permute(2, 0, 1))
+        return -(inverse @ torch.stack(rs, 1)[..., None])[..., 0]
+
+    def at(x: Tensor) -> Tensor:
+        return error(x.double()).abs().squeeze(1)
+
+    x = equation.inside(FIT_POINTS)
+    e = error(x)
+    errors, of_variation = equation.relative(e.square().mean(0), equation.values(x), e)
+    return Estimate(max(errors), of_variation, errors, "the residual of the fit", at, FIT_POINTS)

@@ -1,16 +1,21 @@
 """Error estimates, on constructed solutions whose error is known in closed form."""
 
 import math
+from functools import reduce
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from khcli.jets import Needs
+from khcli.jets import Needs, Points
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
+from khcli.problems.symbolic.algebra import add, multiply, number
+from khcli.problems.symbolic.calculus import derivative
+from khcli.problems.symbolic.formulas import Scope
+from khcli.problems.symbolic.program import Field
 from khcli.solving.network_estimate import estimate_error
 from khcli.solving.paths import Diffusion, first_touch, overshoot
 
@@ -25,24 +30,39 @@ BUMP = "prod(sin(pi*x[i]), i, 1, d)"
 class Formula(Solution):
     """A formula in the place of a network."""
 
-    def __init__(self, problem, text):
+    def __init__(self, problem, *texts):
         box = tuple(problem.domain.lower.tolist()), tuple(problem.domain.upper.tolist())
         super().__init__(Blueprint("khcli.models.khorder.KHOrder", *box, 3, 1, 4, 1, 8, 2, "tanh"))
-        self.spec = {key: problem.spec[key] for key in ("d", "variables") if key in problem.spec}
-        self.text, self.channels = text, {}
-        self.names = problem.variables
+        self.space, self.fields_of = problem.space, {}
+        self.formulas = [Scope(self.space, problem.spec.get("d"), {}).formula(t) for t in texts]
 
-    def _derivative(self, operator):
-        def along(axes):
-            return f"diff({self.text}, {', '.join(self.names[i] for i in axes)})"
-
-        text = " + ".join(f"({w})*({along(axes) if axes else self.text})" for axes, w in operator)
-        if text not in self.channels:
-            self.channels[text] = build_problem({**self.spec, "equation": "u = 0", "exact": text})
-        return self.channels[text].exact
+    def _channel(self, formula, operator):
+        coordinates = self.space.coordinates
+        parts = [
+            multiply(number(w), reduce(derivative, [coordinates[i] for i in axes], formula))
+            for axes, w in operator
+        ]
+        return add(*parts)
 
     def jet(self, x, needs):
-        return torch.stack([self._derivative(operator)(x) for operator in needs.operators])
+        if needs not in self.fields_of:
+            channels = [self._channel(f, each) for f in self.formulas for each in needs.operators]
+            self.fields_of[needs] = Field(channels, self.space)
+        return self.fields_of[needs](Points(x))
+
+
+class Linear:
+    """The term slope · jet = source · x2, in any number of fields."""
+
+    paired, share, expression = False, 1.0, number(0)
+
+    def __init__(self, kind, sample, needs, slope, source):
+        self.kind, self.sample, self.needs, self.source = kind, sample, needs, source
+        self.on_boundary = kind == "boundary"
+        self.slope = torch.tensor(slope, dtype=torch.float64)[:, None]
+
+    def bind(self, points):
+        return lambda jet: ((self.slope * jet).sum(0) - self.source * points.x[:, 1], self.slope)
 
 
 def estimate(spec, wrong, exact="2 + x1*x2", seconds=2.0):
@@ -62,7 +82,11 @@ DIFFUSIONS = {
     "mismatch": ({**CUBE, "equation": "laplace(u) = auto", "conditions": GIVEN}, "x1^2 - x2^2"),
     "growth": ({**CUBE, "equation": "laplace(u) + 15*u = auto", "conditions": GIVEN}, BUMP),
     "correlated": (
-        {**CUBE, "equation": "(1 + x1)*laplace(u) + 1.6*u_x1x2 - 6*u_x3 = auto", "conditions": GIVEN},
+        {
+            **CUBE,
+            "equation": "(1 + x1)*laplace(u) + 1.6*u_x1x2 - 6*u_x3 = auto",
+            "conditions": GIVEN,
+        },
         f"{BUMP}*exp(x1*x2)",
     ),
     "neumann": (
@@ -150,7 +174,7 @@ OTHERS = {
 @pytest.mark.parametrize("name", OTHERS)
 def test_a_linear_solve_takes_over_where_paths_fail(name):
     spec, error = OTHERS[name]
-    run = estimate(spec, f"U + 1e-3*({error})", seconds=1.0)
+    run = estimate(spec, f"U + 1e-3*({error})", seconds=0.4)
     assert run.found.method == SOLVE
     assert 1 / 3 < run.found.error / run.error < 3
     assert run.found.at(run.x[:10]).shape == (10,)
@@ -164,7 +188,7 @@ def test_a_collapsed_solution_is_wholly_wrong(spec, constant):
 
 @pytest.mark.parametrize("spec", [DIFFUSIONS["source"][0], WAVE])
 def test_the_exact_solution_has_no_error(spec):
-    assert estimate(spec, "U", seconds=0.5).found.error < 1e-14
+    assert estimate(spec, "U", seconds=0.2).found.error < 1e-14
 
 
 @pytest.mark.parametrize("spec", [DIFFUSIONS["source"][0], WAVE])
@@ -172,7 +196,7 @@ def test_an_estimate_repeats_and_leaves_the_global_generator_alone(spec):
     problem = build_problem({**spec, "exact": BUMP})
     solution = Formula(problem, f"1.01*{BUMP}")
     state = torch.get_rng_state()
-    first, second = (estimate_error(problem, solution, SURVEY, 0.5) for _ in range(2))
+    first, second = (estimate_error(problem, solution, SURVEY, 0.2) for _ in range(2))
     assert first.error == second.error > 0
     assert torch.equal(state, torch.get_rng_state())
 
@@ -183,6 +207,23 @@ def test_a_fit_is_judged_by_its_residual_over_its_slope():
     variation = run.e.norm() / (run.truth - run.truth.mean()).norm()
     assert run.found.of_variation == pytest.approx(float(variation), rel=0.03)
     assert torch.allclose(run.found.at(run.x), run.e.abs(), rtol=0.01)
+
+
+def test_each_of_two_coupled_fields_gets_its_own_figure():
+    """-u_x1x1 = 40 v and v = 100 x2, so that the error in u comes from v's residual alone."""
+    problem = build_problem({**CUBE, "equation": "u_x1x1 = 0", "conditions": {"rest": "u = 0"}})
+    inside, ends = problem.domain.sample, problem.boundary.region(["x1_min", "x1_max"]).sample
+    problem.terms = [
+        Linear("equation", inside, Needs((0,), (((0, 0, 1.0),),)), [0, 0, 1, 40, 0, 0], 0),
+        Linear("equation", inside, Needs(), [0, 1], 100),
+        Linear("boundary", ends, Needs(), [1, 0], 0),
+    ]
+    u = "2000*x2*x1*(1 - x1) + 4*sin(pi*x1)/pi^2"
+    found = estimate_error(problem, Formula(problem, u, "100*x2 + 0.1*sin(pi*x1)"), SURVEY, 0.4)
+    true = [4 / math.pi**2 / math.sqrt(2) / (2000 / math.sqrt(90)), 1e-3 * math.sqrt(3 / 2)]
+    assert found.fields == pytest.approx(true, rel=0.25)
+    assert found.error == max(found.fields)
+    assert found.at(inside(5, seeded()).x).shape == (5, 2)
 
 
 def test_no_estimate_gives_its_reason(tmp_path):

@@ -25,7 +25,9 @@ RIDGES = (1e-2, 1e-5, 1e-8, 1e-11)
 PER_ENTRY = 2e-8  # seconds to make an entry of the matrix
 LARGE = 0.5  # an error above this needs no second look
 EXPLAINED = 0.3  # nor does one of whose square at most this share is unexplained
+WORSE = 4  # a solve that multiplies the unexplained square by this is discarded
 PICTURE_POINTS = 10_000
+PLAUSIBLE = 50  # a lower limit on e² that is more times above the solve's own is taken for noise
 NO_LIMITS = (0.0, math.inf)
 
 Linearised = dict[Term, tuple[Tensor, Tensor]]
@@ -121,7 +123,7 @@ def _solve(
     """The estimate from `count` waves, and the share of its square that they do not explain."""
     space = _Space(equation, _draw_waves(equation, count, k))
     sizes = equation.u.std(0)
-    sizes = torch.where(sizes > 0, sizes, scale)
+    sizes = torch.where(sizes > 0, sizes, sizes.new_tensor(scale))
     halves = [
         {
             term: space.rows(term, term.sample(n * (1 + term.paired), equation.source))
@@ -148,11 +150,17 @@ def _solve(
         for term, n in _counts(equation, max(count // 2, 2 * FEWEST_WAVES)).items()
     }
     rest = _unexplained(equation, left, frequency.wavenumbers(equation, leftover), sizes)
+    unsolved = {term: (r, slope) for term, (r, slope, _) in halves[0].items()}
+    at_first = _unexplained(equation, unsolved, k, sizes)
+    if (rest > WORSE * at_first).all():  # it has traded a harmless residual for a mismatch
+        coefficients, left, rest = torch.zeros_like(coefficients), unsolved, at_first
     x = equation.inside(NORM_POINTS // 2)
     first, second = both = space.values(x, coefficients)
     square = (first * second).mean(0).clamp(min=0) + rest
+    lowest, highest = limits
+    allowed = torch.where(lowest < PLAUSIBLE * square, square.clamp(min=lowest), square)
     errors, of_variation = equation.relative(
-        square.clamp(*limits), equation.values(x), both.mean(0)
+        allowed.clamp(max=highest), equation.values(x), both.mean(0)
     )
 
     # The unexplained part is pictured as lying where the first equation's leftover does.

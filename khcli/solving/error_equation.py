@@ -1,7 +1,6 @@
 """The problem linearised about a solution u. Its error e = u* - u solves slope · jet(e) = -r."""
 
 import torch
-from sympy import Expr
 from torch import Tensor
 
 from khcli.jets import Needs, Points
@@ -9,21 +8,14 @@ from khcli.models.solution import Solution
 from khcli.planning import cost
 from khcli.problems.domains.sources import TESTING, generator, sobol, uniform
 from khcli.problems.problem import Problem
+from khcli.problems.symbolic.algebra import subexpressions
 from khcli.problems.terms import Term
 
 STREAM = 2  # of the test numbers; measuring the true error and the residuals takes 0 and 1
 NORM_POINTS = 4096
 SMALL = 0.3  # an error below this share of a norm hardly changes that norm
 PER_CALL = 5e-4  # seconds: Python's share of evaluating a term
-PER_OPERAND = 2e-9  # seconds, in a formula at one point
-
-
-def _operands(expression: Expr, seen: set[Expr]) -> int:
-    """The size of a formula, with each repeated part counted once."""
-    if expression in seen:
-        return 0
-    seen.add(expression)
-    return sum(1 + _operands(part, seen) for part in expression.args)
+PER_OPERATION = 5e-9  # seconds, in a formula at one point
 
 
 class ErrorEquation:
@@ -35,7 +27,7 @@ class ErrorEquation:
         self.problem, self.solution, self.spent = problem, solution, 0.0
         self.width = problem.domain.upper - problem.domain.lower
         self._formula_seconds = {
-            term: PER_OPERAND * _operands(term.expression, set()) for term in problem.terms
+            term: PER_OPERATION * len(subexpressions(term.expression)) for term in problem.terms
         }
         rng = generator(TESTING, STREAM)
         self.even, self.source = sobol(rng), uniform(rng)

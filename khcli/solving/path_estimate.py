@@ -20,8 +20,10 @@ GROWTH = 6  # the most by which a round outnumbers the one before it
 OVERRUN = 1.4  # a round that was planned to fit is given up at this multiple of the time
 MOST_COORDINATES = 2**22  # of the paths that are under way at once
 SHARP = 0.2  # the standard error of ‖e‖², as a share of it, at which to stop
+SIGNIFICANT = 2.5  # standard errors above zero, from which the paths are believed
 HEAVIEST = 0.05  # the share of all weight in one path, above which the mean cannot be trusted
-PICTURE_SECONDS, PICTURE_EACH = 2.0, (8, 128)
+PICTURE_SECONDS, PICTURE_EACH = 2.0, (16, 128)
+PICTURE_SIGNAL = 8  # the square of the error over that of its noise, in a picture
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Round:
 
     @property
     def significant(self) -> bool:
-        return self.square >= 2 * self.doubt
+        return self.square >= SIGNIFICANT * self.doubt
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -99,7 +101,7 @@ def path_estimate(equation: ErrorEquation, walker: Walker, found: Round) -> Esti
         signal.new_tensor([square]), equation.values(found.starts), signal[:, None]
     )
     fewest, most = PICTURE_EACH
-    each = int(min(max(4 * found.paths_for_signal, fewest), most))
+    each = int(min(max(PICTURE_SIGNAL * found.paths_for_signal, fewest), most))
 
     def at(x: Tensor) -> Tensor:
         equation.generator.manual_seed(0)

@@ -3,7 +3,6 @@
 A residual that is a wave exp(i k·x) leaves the error r / P(k), where P is the operator's symbol.
 """
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -58,21 +57,24 @@ def from_inside(
 ) -> Tensor:
     """[F]: the mean of e² that the equations' residuals cause, if their spectrum is Gaussian.
 
-    That is the mean of 1 / |P(k)|², with P blurred, as a finite domain limits a resonance.
+    That is the mean of 1 / |P(k)|², where |P|² is averaged over nearby k, since a finite domain
+    limits a resonance.
     """
     shape, rng = (WAVES, len(k)), equation.generator
     waves = k * torch.randn(shape, generator=rng)
     signs = torch.randn(BLURS, *shape, generator=rng).sign()
     blurred = torch.cat([waves[None], waves + signs * BLUR / equation.width]).flatten(0, 1)
-    rows = []
+    rows, sizes = [], []
     for term in equation.problem.equations:
         r, slope = left[term]
         channels = symbol(term.needs, blurred).view(-1, 1 + BLURS, WAVES)
         slope = slope[:, torch.arange(WAVES) * len(r) // WAVES].view(-1, len(channels), 1, WAVES)
-        p = (slope * channels).sum(1) / r.square().mean().sqrt().clamp(min=1e-100)
-        rows += [p[:, :1], (p[:, 1:] - p[:, :1]) / math.sqrt(BLURS)]
-    matrix = torch.cat(rows, 1).permute(2, 1, 0)  # [WAVES, rows, F]
-    return torch.linalg.pinv(matrix).abs().square().sum(2).mean(0)
+        rows.append((slope * channels).sum(1))
+        sizes.append(r.square().mean().sqrt())
+    matrix = torch.stack(rows).permute(2, 3, 0, 1)  # [1 + BLURS, WAVES, equations, F]
+    norms = matrix.abs().amax(3, keepdim=True).clamp(min=1e-100)
+    response = torch.linalg.pinv(matrix / norms).abs() * torch.stack(sizes) / norms.mT
+    return response.square().sum(3).reciprocal().mean(0).reciprocal().mean(0)
 
 
 def reach(equation: ErrorEquation, term: Term, k: Tensor) -> float:

@@ -3,6 +3,7 @@
 import re
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ from runs import PLATE, result, rows, weights
 import khcli
 from khcli.config.compose import compose
 from khcli.errors import InputError
+from khcli.jets import Needs
+from khcli.models.solution import Solution
 from khcli.solving.prepare import prepare
 from khcli.training.gauss_newton import GaussNewton
 from khcli.training.jacobian import jacobian
@@ -49,12 +52,22 @@ class Centred(Fourier):
     def forward(self, s):
         return super().forward(s - s.mean(0))
 
+class Product(Network):
+    several_fields = True
+
+    def __init__(self, blueprint):
+        super().__init__(blueprint)
+        self.c = nn.Parameter(torch.arange(1.0, blueprint.fields + 1) * blueprint.options["gain"])
+
+    def forward(self, s):
+        return s.prod(1, keepdim=True) * self.c
+
 class Unfinished(Network):
     pass
 """
 OFFERS = {
     name.lower(): f"my_nets:{name}"
-    for name in ("Fourier", "Shared", "Branching", "Column", "Centred", "Unfinished")
+    for name in ("Fourier", "Shared", "Branching", "Column", "Centred", "Product", "Unfinished")
 } | {"module": "torch.nn:Linear", "broken": "no_such_module:Net"}
 SMALL = ["problem=plate.yaml", "gw=6", "points=120", "boundary_points=60"]
 
@@ -113,6 +126,15 @@ def test_it_resumes_predicts_and_needs_its_package(khorder, monkeypatch, install
     (installed / "entry_points.txt").unlink()
     with pytest.raises(InputError, match="'fourier' is not installed"):
         khcli.load("run")
+
+
+def test_it_may_take_options_and_give_several_fields_itself():
+    plan = prepare(compose([*SMALL, model("product"), "+model.options.gain=0.5"]))[1]
+    blueprint = replace(plan.blueprint, fields=2)
+    assert blueprint.size == 2
+    # On the plate, u = 10 + (2x − 1)(y − 1) / 2 and v = 3 (2x − 1)(y − 1).
+    jet = Solution(blueprint, [10, 0], [1, 3]).jet(torch.tensor([[1.0, 2.0]]), Needs((0,)))
+    assert jet[:, 0].tolist() == pytest.approx([10.5, 1, 3, 6])
 
 
 def test_it_sweeps(khorder):

@@ -27,8 +27,6 @@ def jacobian(objective: Objective, part: Part) -> Iterator[tuple[Tensor, Tensor]
     """For each tile of unpooled points: the residuals [n], and their Jacobian [n, P]."""
     solution, parameters = objective.solution, objective.parameters
     most = max(ENTRIES // sum(parameter.numel() for parameter in parameters), SMALLEST_TILE)
-    if not len(part.points):  # a process's share of a small term
-        return
     done = 0
     with taped(solution) as tape:
         for r, jet, slope in objective.tiles(part, most):

@@ -121,13 +121,16 @@ class Objective:
 
     def tiles(self, part: Part, most: int | None = None) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each tile: the scaled residual, the jet [F·C, n] and the residual's slope in it."""
+        if not len(part.points):  # this process's share of a small term
+            return
         for rows, jet in self.solution.tiles(part.points, part.term.needs, most):
             r, slope = part.at(jet.detach(), rows)
             yield r, jet, slope
 
     @torch.no_grad()
     def residuals(self, part: Part) -> Tensor:
-        return torch.cat([r for r, _, _ in self.tiles(part)])
+        found = [r for r, _, _ in self.tiles(part)]
+        return torch.cat(found) if found else part.points.x.new_empty(0).to(self.solution.device)
 
     def backward(self, part: Part, weight: float) -> Tensor:
         """Adds weight times the gradient of the part's loss to the parameters. Returns the loss."""

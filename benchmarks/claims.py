@@ -5,8 +5,9 @@ from pathlib import Path
 import pandas as pd
 from common import markdown
 
-from khcli.reports.results import Row, label
+from khcli.reports.results import Row
 from khcli.solving.evaluation import FREQUENCIES
+from khcli.sweeps.jobs import label
 
 ERRORS = ("rel_l2", "paper_rel_l2")
 LEARNT = 0.2  # the relative error at which a frequency counts as learnt

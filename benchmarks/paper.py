@@ -12,13 +12,14 @@ import pandas as pd
 from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, train
 from PIL import Image
 
-from khcli.cli.reproduce import PAPER_NOTE, paper_cell, plan
 from khcli.config import catalog
 from khcli.reports.pivot import tabulate
 from khcli.reports.results import Row, read_rows
 from khcli.reports.trends import slopes
 from khcli.runs.run import read_config
+from khcli.sweeps.jobs import group_names
 from khcli.sweeps.manifest import Sweep, read_sweeps
+from khcli.sweeps.reproduction import PAPER_NOTE, paper_cell, plan
 
 OUT = ROOT / "outputs" / "reproduce_fast"
 TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
@@ -67,7 +68,7 @@ def measure_run(name: str) -> None:
     folder, (table, keys) = ROOT / "outputs" / name, RUNS[name]
     result = train(folder, keys.split())
     figures = {key: result[key] for key in ("rel_l2", "rel_l2_min")}
-    paper = paper_cell(table, read_config(folder).stored())["paper_rel_l2"]
+    paper = paper_cell(table, read_config(folder))["paper_rel_l2"]
     append(LONG, pd.DataFrame([{"run": name, **figures, "paper_rel_l2": paper}]))
 
 
@@ -76,7 +77,7 @@ def recorded(name: str) -> tuple[Sweep, list[Row]]:
     sweep, table = plan(name, OUT, "fast", []), pd.read_csv(TABLES / f"{name}.csv")
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     for job, row in zip(sweep.jobs, rows, strict=True):
-        row |= {group: job.config[group]["name"] for group in ("model", "problem")}
+        row |= group_names(job.config)
         row |= job.paper | {key: job.values.get(key) for key in sweep.keys}
     return sweep, rows
 

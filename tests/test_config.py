@@ -1,14 +1,19 @@
 import itertools
+import re
 import subprocess
 import sys
+from dataclasses import fields
+from pathlib import Path
 
 import pytest
 import yaml
 from runs import PLATE
 
 import khcli
-from khcli.config import catalog
+from khcli.cli.main import COMMANDS
+from khcli.config import catalog, schema
 from khcli.config.compose import build, compose
+from khcli.config.meanings import SECTIONS
 from khcli.config.overrides import expand
 
 
@@ -106,6 +111,18 @@ MISTAKES = {
     "reproduce tables=poison2d": "did you mean 'poisson2d'?",
     "reproduce tables=poisson2d p=3": "table poisson2d sets that key",
     "reproduce cells=0": "cells must be a positive integer",
+    "train accuracy=0": "accuracy must be positive",
+    "train problem=hot_plat": "did you mean 'hot_plate'?",
+    "train slice=z": "write slice.axes=x,z",
+    "train slice=z=0.5": "write slice.axes=x,z",
+    "train slice.z=top": "slice.z must be a number",
+    "train slice.axes=x,y,z": "one or two different variables",
+    "train slice.axes=x,y slice.x=1": "cannot be held",
+    "train slice.z=0,1 slice.t=0,1": "only one of z and t",
+    "example hot_plat": "did you mean 'hot_plate'?",
+    "example duct ot=a": "did you mean 'out'?",
+    "report . ot=a": "did you mean 'out'?",
+    "report . slice.z=1": "one run",
     "resume absent": "holds no run",
     "report absent": "not a folder",
     "list problms": "did you mean 'problems'?",
@@ -138,16 +155,87 @@ def test_help_version_and_list(khorder):
     assert "resume DIR" in khorder("--help").out
     text = khorder("train", "optimizer=lbfgs", "--help").out
     assert "recipe: fast, paper, precise" in text and "history: 50" in text and "base_" not in text
-    listed = [line.split() for line in khorder("list").out.splitlines() if line.startswith(" ")]
+    listed = [
+        line.split() for line in re.findall(r"^  \S.*\n?(?:   .*)?", khorder("list").out, re.M)
+    ]
     assert {"helmholtz2d", "khorder", "precise", "fit2d_inner"} <= {words[0] for words in listed}
     assert all(len(words) > 1 for words in listed)
+
+
+def test_every_key_has_a_meaning(khorder):
+    kinds = {"optimizer": schema.OPTIMIZERS.values(), "sampler": [schema.Sampler]}
+    keys = {field.name for field in fields(schema.Config)} - set(catalog.GROUPS)
+    keys |= {f"{group}.{f.name}" for group in kinds for kind in kinds[group] for f in fields(kind)}
+    keys = keys - {"optimizer.name", "sampler.name"} | {"model.options"}
+    assert keys == {key for meanings in SECTIONS.values() for key in meanings}
+    text = " ".join(khorder("train", "model=kan", "--help").out.split())
+    assert "seed: 0 Of the initial weights" in text and "model.options.grid: 60" in text
+
+
+@pytest.mark.parametrize("line", ["--help", "list", *(f"{name} --help" for name in COMMANDS)])
+def test_help_fits_80_columns(khorder, line):
+    answer = khorder(*line.split())
+    assert answer.status == 0 and max(map(len, answer.out.splitlines())) <= 80
+
+
+def test_an_error_on_another_rank_is_printed(khorder, monkeypatch):
+    for name, value in {"LOCAL_RANK": "1", "RANK": "1", "WORLD_SIZE": "2"}.items():
+        monkeypatch.setenv(name, value)
+    answer = khorder("train", "problem=absent.yaml")
+    assert (answer.status, answer.err) == (2, "khorder (rank 1): absent.yaml: no such file\n")
+
+
+def test_another_packages_network_is_a_model_and_is_not_imported(khorder, tmp_path, monkeypatch):
+    (info := tmp_path / "nets-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: nets\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[khorder.networks]\nwavy = absent:A\npinn = absent:B\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert compose(["model=wavy"]).model == schema.Model("wavy", "plugin:wavy", {})
+    assert compose(["model=wavy", "+model.options.k=3"]).model.options == {"k": 3}
+    assert compose(["model=pinn"]).model.network == "khcli.models.pinn.Pinn"
+    assert "absent:A" in khorder("list", "models").out and "absent:B" not in khorder("list").out
+    assert "model=wavy" in khorder("train", "model=wavy", "--help").out
+    assert "did you mean 'wavy'?" in khorder("train", "model=wavey").err
+    monkeypatch.setenv("COMP_LINE", "khorder train model=w")
+    assert khorder("-sc", "query=bash").out.split() == ["model=wavy"]
+
+
+def test_every_example_goes_by_its_name(khorder):
+    files = sorted((Path(__file__).parents[1] / "examples").rglob("*.yaml"))
+    assert [path.name for path in sorted(catalog.examples().values())] == [f.name for f in files]
+    assert compose(["problem=hot_plate"]).problem["define"]["k"] == 60
+
+
+def test_an_example_is_copied_with_its_point_files(khorder, tmp_path, monkeypatch):
+    (shelf := tmp_path / "installed" / "inverse").mkdir(parents=True)
+    (shelf / "rod.yaml").write_text(PLATE + "data: {file: t.csv}\nreference: r.csv\n")
+    for name in ("t.csv", "r.csv", "other.csv"):
+        (shelf / name).write_text(name)
+    monkeypatch.setattr(catalog, "examples_folder", lambda: shelf.parent)
+    assert compose(["problem=rod"]).problem == compose(["problem=inverse/rod"]).problem
+    assert khorder("example", "rod", "out=a/mine.yaml").status == 0
+    assert {path.name for path in Path("a").iterdir()} == {"mine.yaml", "t.csv", "r.csv"}
+
+    assert "khorder train problem=rod.yaml" in khorder("example", "rod").out
+    Path("rod.yaml").write_text(PLATE)
+    assert "overwrite=true" in khorder("example", "rod").err
+    assert "write problem=rod.yaml for yours" in khorder("train", "problem=rod").err
+    assert Path("rod.yaml").read_text() == PLATE
+    assert khorder("example", "rod", "overwrite=true").status == 0
+    assert "t.csv" in Path("rod.yaml").read_text()
+
+
+def test_a_slice_is_given_whole_or_by_parts():
+    whole = compose(["slice={axes:[x,z],t:[0,0.5]}"]).slice
+    assert whole == compose(["slice.axes=x,z", "slice.t=0,0.5"]).slice
+    assert whole == {"axes": ["x", "z"], "t": [0, 0.5]}
 
 
 def test_cfg_job_prints_the_config(khorder, tmp_path):
     (tmp_path / "plate.yaml").write_text(PLATE)
     printed = khorder("train", "p=3", "--cfg", "job", "problem=plate.yaml").out
     assert yaml.safe_load(printed) == compose(["p=3", "problem=plate.yaml"]).stored()
-    assert khorder("train", "--cfg", "job", "--package", "model.name").out == "khorder\n"
+    assert khorder("train", "--cfg", "job", "--package", "optimizer.name").out == "soap\n"
 
 
 @pytest.mark.parametrize(
@@ -157,6 +245,8 @@ def test_cfg_job_prints_the_config(khorder, tmp_path):
         ("khorder train recipe=p", ["recipe=paper", "recipe=precise"]),
         ("khorder sweep -m p=1,3 optimizer=lbfgs optimizer.h", ["optimizer.history="]),
         ("khorder train optimizer=b", []),
+        ("khorder train problem=hot_p", ["problem=hot_plate"]),
+        ("khorder example hot_p", ["hot_plate"]),
         ("khorder reproduce tables=rates,sp", ["tables=rates,spectrum"]),
     ],
 )

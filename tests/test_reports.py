@@ -5,24 +5,28 @@ import json
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from runs import rows
 
+from khcli.config.schema import Config, Model
 from khcli.errors import InputError
 from khcli.reports.run import write_run_report
+from khcli.reports.summary import summarise
 from khcli.reports.sweep import write_sweep_report
 from khcli.reports.tables import Table
 from khcli.sweeps.manifest import Job, Layout, Sweep, read_sweeps
 
-CONFIG = {"model": {"name": "khorder"}, "problem": {"name": "plate"}}
+CONFIG = Config(Model("khorder"), {"name": "plate"}, recipe="fast")
 
 
 def made_up(folder, cells, **layout):
-    """A sweep from pairs of swept values and an error, or else a status."""
+    """A sweep from pairs of swept values and an error, a status, or fields of a result."""
     jobs = []
     for index, (values, outcome) in enumerate(cells):
         jobs.append(Job(str(index), values, CONFIG))
         result = {"format": 1, "status": outcome, "params": 100 + index}
         if not isinstance(outcome, str):
-            result |= {"status": "finished", "rel_l2": outcome}
+            result["status"] = "finished"
+            result |= outcome if isinstance(outcome, dict) else {"rel_l2": outcome}
         (folder / str(index)).mkdir()
         (folder / str(index) / "result.json").write_text(json.dumps(result))
     return Sweep(folder, "title", list(cells[0][0]), jobs, layout=Layout(**layout))
@@ -42,6 +46,37 @@ def test_seeds_share_a_cell_and_a_lost_one_is_marked(tmp_path):
         ["3", "intractable", ""],
     ]
     assert sizes.rows[1] == ["3", "106", ""]
+
+
+def test_an_unknown_error_gives_way_to_its_estimate_and_a_warning_is_marked(tmp_path):
+    doubtful = {"error_estimate": 0.5, "warnings": ["it has not converged"], "rounds": [{}]}
+    cells = [({"p": 1}, doubtful), ({"p": 3}, {"error_estimate": 1e-4, "warnings": []})]
+    (table,) = write_sweep_report(made_up(tmp_path, cells), tmp_path, figures=False)
+    column = table.header.index("estimated error")
+    assert [row[column] for row in table.rows] == ["5.00e-01 !", "1.00e-04"]
+    assert "no bounds" in table.markdown() and "marked !" in table.markdown()
+    found = rows(tmp_path / "results.csv")
+    assert found[1]["error_estimate"] == "0.0001" and "rounds" not in found[1]
+
+
+def test_the_closing_table_of_a_refining_run_is_short():
+    result = {"status": "finished", "model": "spectral", "problem": "a", "recipe": "fast"}
+    result |= {"p": None, "params": 900, "error_estimate": 2e-5, "accuracy": 1e-5}
+    result["error_estimate_fields"] = {"u": 1e-6, "v": 2e-5}
+    result["stages"] = [{"optimizer": "least_squares", "steps": 1, "seconds": 0.5}] * 30
+    result["rounds"] = [
+        {"step": k, "params": 30 * k, "error_estimate": None, "action": "raise p", "seconds": k}
+        for k in range(1, 31)
+    ]
+    table = summarise(result)
+    shown = dict(table.rows)
+    assert shown["stage least_squares"] == "30 steps in 15.0 s, over 30 stages"
+    assert [name for name in shown if name.startswith("round")] == [
+        *("round 1", "rounds 2 to 26", "round 27", "round 28", "round 29", "round 30")
+    ]
+    assert shown["estimated error"] == "2.00e-05, which misses accuracy=1e-05"
+    assert shown["estimated error: u"] == "1.00e-06" and "network" not in shown
+    assert "no bound" in table.notes[0]
 
 
 def test_the_fitted_slope_is_that_of_a_power_law(tmp_path):

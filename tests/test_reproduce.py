@@ -1,10 +1,14 @@
+import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import yaml
 from runs import result, rows
 
-from khcli.cli.reproduce import paper_rows, plan
 from khcli.config import catalog
+from khcli.sweeps.manifest import read_sweeps
+from khcli.sweeps.reproduction import paper_rows, plan, share
 
 QUICK = ["steps=2", "points=16", "boundary_points=20"]
 FIGURES = {"spectrum": "spectrum.png", "rates": "rates.png"}
@@ -23,7 +27,7 @@ def test_a_table_has_the_papers_cells_in_its_order(name):
     jobs = plan(name, Path("unused"), "paper", []).jobs
     assert len({job.folder for job in jobs}) == len(printed)
     for job, row in zip(jobs, printed, strict=True):
-        assert (job.config["model"]["name"], job.config["steps"]) == (row["model"], 50_000)
+        assert (job.config.model.name, job.config.steps) == (row["model"], 50_000)
         assert job.paper["paper_rel_l2"] == (float(row["paper_rel_l2"] or 0) or None)
 
 
@@ -32,6 +36,7 @@ def test_each_tables_pipeline(khorder, name):
     answer = khorder("reproduce", f"tables={name}", "cells=2", *QUICK, "out=r")
     assert answer.status == 0, answer.out + answer.err
     assert answer.out.index("Estimated time") < answer.out.index("Training ")
+    assert max(map(len, answer.out.splitlines())) <= 80
     folder = Path("r") / name
     found = rows(folder / "results.csv")
     assert [(row["status"], row["steps"]) for row in found] == [("finished", "2")] * 2
@@ -41,6 +46,29 @@ def test_each_tables_pipeline(khorder, name):
     assert (folder / FIGURES.get(name, "error_vs_params.png")).exists()
     timed = "kan_fit", "kan_poisson", "poisson2d", "poisson_tensor"
     assert ("s/step" in answer.out) == (name in timed)
+
+
+@pytest.mark.parametrize("name", catalog.names("table"))
+def test_a_table_names_its_models(name):
+    grids = yaml.safe_load(catalog.find("table", name).read_text())["grids"]
+    assert all(any(word.startswith("model=") for word in grid.split()) for grid in grids)
+
+
+def test_a_table_keeps_the_defaults_of_the_release_that_began_it(tmp_path):
+    begun = plan("spectrum", tmp_path, "paper", [], cells=1)
+    begun.save()
+    content = json.loads((begun.path / "sweep.json").read_text())
+    stored = content["jobs"][0]["config"]
+    del stored["accuracy"], stored["slice"]
+    stored["budget"] = 100.0
+    (begun.path / "sweep.json").write_text(json.dumps(content))
+    begun.folder(begun.jobs[0]).mkdir()
+    (begun.folder(begun.jobs[0]) / "result.json").touch()
+    again = plan("spectrum", tmp_path, "paper", [], cells=2)
+    for job in again.jobs:
+        job.config = replace(job.config, budget=None)
+    share([again], read_sweeps(begun.path), overwrite=False)
+    assert [(job.config.budget, job.config.accuracy) for job in again.jobs] == [(100, None)] * 2
 
 
 def test_a_shared_cell_is_planned_once(khorder, tmp_path):

@@ -21,8 +21,11 @@ from runs import (
 )
 
 from khcli.cli.main import main
-from khcli.cli.worker import status
+from khcli.errors import InputError
+from khcli.runs.folder import locked, remove_run
 from khcli.sweeps.launch import Launcher
+from khcli.sweeps.state import status
+from khcli.sweeps.worker import Worker
 
 SEEDS = [*TINY, "steps=60", "seed=0,1,2"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="finds a job's process in /proc")
@@ -46,14 +49,14 @@ def assert_same(folder, serial, seeds=(0, 1, 2)):
 
 def test_a_grid_gives_a_pivoted_table_and_plots(khorder, tmp_path):
     answer = khorder("sweep", *TINY, "p=1,3", "-m", "hw=2,3", "gw=2hw", "steps=2", "out=s")
-    assert answer.status == 0
+    assert answer.status == 0 and max(map(len, answer.out.splitlines())) <= 80
     found = rows("s/results.csv")
     assert [(row["p"], row["hw"], row["gw"]) for row in found] == [
         *(("1", "2", "4"), ("1", "3", "6"), ("3", "2", "4"), ("3", "3", "6"))
     ]
     errors = [f"{result(tmp_path / 's' / row['folder'])['rel_l2']:.2e}" for row in found]
-    assert f"| 3 | {errors[2]} | {errors[3]} |" in Path("s/table.md").read_text()
-    assert rf"1 & {errors[0]} & {errors[1]} \\" in Path("s/table.tex").read_text()
+    assert f"| 3 | {errors[2]} ! | {errors[3]} ! |" in Path("s/table.md").read_text()
+    assert rf"1 & {errors[0]} ! & {errors[1]} ! \\" in Path("s/table.tex").read_text()
     assert ["p", "hw=2", "hw=3"] in [line.split() for line in answer.out.splitlines()]
     figures = {"error_vs_p", "error_vs_hw", "error_vs_params", "convergence"}
     assert {path.stem for path in Path("s").glob("*.png")} == figures
@@ -162,6 +165,50 @@ def test_submitit_requeues_a_job_from_its_checkpoint(start, tmp_path, serial):
     code, output = end(process)
     assert code == 0 and "stopped early" not in output, output
     assert_same(folder, serial, (0, 1))
+
+
+@linux
+def test_submitit_requeues_a_job_whose_processes_all_get_sigterm(start, tmp_path, serial):
+    folder = tmp_path / "s"
+    process = start("sweep", *SEEDS, "seed=0", "hydra/launcher=submitit_local", "out=s")
+    wait_for_step(folder / "run", 3, process)
+    worker = writer(folder / "run")
+    for pid in (parent(worker), worker):
+        os.kill(pid, signal.SIGTERM)
+    code, output = end(process)
+    assert code == 0 and "stopped early" not in output, output
+    logs = "".join(path.read_text() for path in folder.glob(".submitit/*/*_log.*"))
+    assert "this job is" in logs and logs.count("Job completed successfully") == 1
+    assert weights(folder / "run") == weights(serial / "seed0")
+
+
+@pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+def test_a_module_in_the_working_folder_is_not_imported(khorder, tmp_path, monkeypatch, launcher):
+    (tmp_path / "random.py").write_text("raise SystemExit('the wrong random.py')")
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)  # which Python 3.10 lacks
+    monkeypatch.setattr(Worker, "current", None)
+    answer = khorder("sweep", *TINY, "steps=1", f"hydra/launcher={launcher}", "out=s")
+    assert answer.status == 0, answer.err
+    assert statuses("s") == ["finished"] and Path.cwd() == tmp_path
+
+
+@linux
+def test_a_run_is_removed_without_deleting_an_open_file(tmp_path, monkeypatch):
+    """NFS would keep such a file under another name, and its folder could not be removed."""
+    folder, unlink, deleted = tmp_path / "run", os.unlink, []
+
+    def unlink_if_closed(path, **keys):
+        assert not any(os.path.realpath(fd) == str(path) for fd in Path("/proc/self/fd").iterdir())
+        deleted.append(Path(path).name)
+        unlink(path, **keys)
+
+    with locked(folder):
+        (folder / "result.json").touch()
+        with pytest.raises(InputError, match="another process"):
+            remove_run(folder)
+    monkeypatch.setattr(Path, "unlink", unlink_if_closed)
+    remove_run(folder)
+    assert deleted == ["result.json", ".lock"] and not folder.exists()
 
 
 def test_slurm_requeues_unless_told_otherwise():

@@ -1,16 +1,18 @@
-"""Reads a problem, prints it as understood, draws its domain, and names what is wrong.
+"""Reads a problem, prints it as understood, draws it, and names what is wrong.
 
   problem=NAME|FILE   with any problem.KEY=VALUE, as for train
-  out=FILE.png        the picture, or a folder for it; by default outputs/NAME_domain.png
+  out=FILE.png        the picture, or its folder; by default in outputs/
 
 The exit status is 2 if the problem has a mistake.
 """
 
 from pathlib import Path
 
-from khcli.cli.display import complain, say
+from khcli.cli.display import complain, say, say_labelled
 from khcli.config.compose import compose
 from khcli.runs.folder import slug
+
+LABEL_WIDTH = 9
 
 
 def main(arguments: list[str]) -> int:
@@ -23,14 +25,14 @@ def main(arguments: list[str]) -> int:
 
     problem = build_problem(config.problem)
     for label, text in describe(problem):
-        say(f"{label:<9}  {text}")
+        say_labelled(label, text, LABEL_WIDTH)
     picture = Path(config.out or "outputs").expanduser()
     if picture.suffix.lower() != ".png":
         picture /= f"{slug(problem.name)}_domain.png"
     try:  # before the checks, since the picture helps to find a mistake
         picture.parent.mkdir(parents=True, exist_ok=True)
         draw_domain(problem, picture)
-        say(f"{'picture':<9}  {picture}")
+        say(f"{'picture':<{LABEL_WIDTH}}  {picture}")
     except OSError as error:
         complain(f"warning: cannot write {picture}: {error.strerror}")
     warnings = check_problem(problem)

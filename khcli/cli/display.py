@@ -1,44 +1,77 @@
-"""What the commands print. All text goes out as it is, never as Rich markup."""
+"""What the commands print. It fits the terminal, or 80 columns, and is never Rich markup."""
 
-import os
+import re
 import shlex
 import sys
-import time
+import textwrap
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
-from khcli.reports.tables import Table, duration
-from khcli.training.observer import Observer
+from khcli.config.ranks import rank
+from khcli.reports.tables import Table
 
-LINE_SECONDS = 10.0  # between two lines of progress in a log
-
-
-def is_distributed() -> bool:
-    """Whether this is one of several processes that torchrun started."""
-    return "LOCAL_RANK" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
-
-
-def is_first_rank() -> bool:
-    return not is_distributed() or os.environ.get("RANK", "0") == "0"
+LOG_WIDTH = 80
 
 
 @cache
 def console() -> Console:
     """One for all, because only its own console can print above a live progress bar."""
-    return Console(markup=False, highlight=False, emoji=False, quiet=not is_first_rank())
+    return Console(markup=False, highlight=False, emoji=False, quiet=rank() != 0)
+
+
+def width() -> int:
+    return console().width if console().is_terminal else LOG_WIDTH
+
+
+def wrapped(text: str, indent: int | None = None) -> str:
+    """Breaks long lines between words, so that a path stays whole and can be copied.
+
+    A line goes on under its second column if it is an indented list of two, or else at `indent`.
+    """
+    lines = []
+    for line in _printable(text).split("\n"):
+        start = re.match(r" +\S.{0,24}?  +| *", line)
+        hang = " " * (indent if indent is not None else start.end() if start else 0)
+        lines += textwrap.wrap(
+            line, width(), subsequent_indent=hang, break_long_words=False, break_on_hyphens=False
+        ) or [""]
+    return "\n".join(lines)
 
 
 def say(text: str, style: str | None = None) -> None:
-    console().print(_printable(text), style=style, soft_wrap=True)
+    console().print(wrapped(text), style=style, soft_wrap=True)
 
 
-def complain(text: str) -> None:
-    if is_first_rank():
-        print(f"khorder: {_printable(' '.join(text.splitlines()))}", file=sys.stderr)
+def say_labelled(label: str, text: str, label_width: int) -> None:
+    """A row of two columns. A formula without spaces is broken where the line ends."""
+    indent = label_width + 2
+    room = max(width() - indent, indent)
+    first = f"{label:<{label_width}}  "
+    lines = textwrap.wrap(_printable(text), room, break_on_hyphens=False) or [""]
+    if len(first) + len(lines[0]) > width():
+        lines.insert(0, "")
+    say(first + f"\n{' ' * indent}".join(lines))
+
+
+def say_command(purpose: str, command: str) -> None:
+    """A command stays on one line, to be copied."""
+    text = f"{purpose} {command}"
+    text = text if len(text) <= width() else f"{wrapped(purpose)}\n  {command}"
+    console().print(_printable(text), soft_wrap=True)
+
+
+def say_resume_hint(reason: str, folder: Path) -> None:
+    say_command(f"{reason} Continue with:", f"khorder resume {shlex.quote(str(folder))}")
+
+
+def complain(text: str, on_every_rank: bool = False) -> None:
+    """To standard error: wrapped on a terminal, and in a log on one line, which grep can find."""
+    if rank() == 0 or on_every_rank:
+        source = f"khorder (rank {rank()})" if rank() else "khorder"
+        line = _printable(f"{source}: {' '.join(text.splitlines())}")
+        print(wrapped(line, indent=2) if sys.stderr.isatty() else line, file=sys.stderr)
 
 
 def _printable(text: str) -> str:
@@ -47,77 +80,8 @@ def _printable(text: str) -> str:
 
 def show(table: Table) -> None:
     say(f"\n{table.title}", "bold")
-    screen, body = Console(quiet=not is_first_rank()), table.rich()
-    # A wide table runs on rather than lose digits.
-    screen.width = screen.measure(body, options=screen.options.update_width(10_000)).maximum
-    screen.print(body)
+    screen = Console(quiet=rank() != 0, width=width())
+    for index, part in enumerate(table.rich(width())):
+        screen.print(*[""] * bool(index), part)
     for note in table.notes:
         say(note, "yellow" if note.startswith("Warning") else None)
-
-
-def resume_hint(folder: Path) -> str:
-    return f"Continue with: khorder resume {shlex.quote(str(folder))}"
-
-
-class Display(Observer):
-    """Progress bars on a terminal, and otherwise a plain line now and then."""
-
-    def __init__(self, summary: bool = True) -> None:
-        self.summary = summary
-        screen = console()
-        self.live = screen.is_terminal and not screen.is_dumb_terminal and is_first_rank()
-        self.bars = Progress(
-            BarColumn(bar_width=12),
-            TextColumn("{task.description}", markup=False),
-            console=screen,
-            transient=True,
-            refresh_per_second=4,
-        )
-        self.tasks: dict[str, TaskID] = {}
-        self.steps = 0
-        self.origin: tuple[float, float] | None = None  # clock and fraction at the first row
-        self.printed = -LINE_SECONDS
-
-    def __enter__(self) -> "Display":
-        if self.live:
-            self.bars.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self.live:
-            self.bars.stop()
-
-    def start(self, plan: dict[str, Any]) -> None:
-        self.steps, self.origin = plan["steps"], None
-        if self.summary:
-            width = max((len(name) for name, _ in plan["summary"]), default=0)
-            for name, text in plan["summary"]:
-                say(f"{name:<{width}}  {text}")
-        if plan["step"]:
-            say(f"Resuming from step {plan['step']}")
-
-    def progress(self, row: dict[str, Any], fraction: float) -> None:
-        now = time.monotonic()
-        began, done = self.origin = self.origin or (now, fraction)
-        parts = [f"{row['stage']} {row['step']}/{self.steps}", f"loss {row['loss']:.2e}"]
-        if row.get("rel_l2") is not None:
-            parts.append(f"error {row['rel_l2']:.2e}")
-        if done < fraction < 1:
-            parts.append(f"{duration((now - began) * (1 - fraction) / (fraction - done))} left")
-        terms = {key[5:]: value for key, value in row.items() if key.startswith("loss/")}
-        largest = sorted(terms, key=lambda name: -terms[name])[:3] if len(terms) > 1 else []
-        losses = "  ".join(f"{name} {terms[name]:.1e}" for name in terms if name in largest)
-        if self.live:
-            self.bar("run", "\n".join(filter(None, ["  ".join(parts), losses])), fraction)
-        elif now - self.printed >= LINE_SECONDS:
-            self.printed = now
-            say("  ".join(parts) + (f"  ({losses})" if losses else ""))
-
-    def note(self, text: str) -> None:
-        if self.summary:
-            say(text)
-
-    def bar(self, name: str, text: str, fraction: float) -> None:
-        if name not in self.tasks:
-            self.tasks[name] = self.bars.add_task("", total=1)
-        self.bars.update(self.tasks[name], description=text, completed=fraction)

@@ -7,13 +7,13 @@ import re
 from typing import Any, NoReturn
 
 import yaml
-from hydra._internal.utils import get_args_parser
-from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 
+from khcli.cli.help import print_help
 from khcli.cli.main import COMMANDS
 from khcli.config import catalog
 from khcli.config.compose import compose, initialize
+from khcli.config.hydra_private import application, flag_parser
 from khcli.config.overrides import is_hydra
 from khcli.config.validate import first_line
 from khcli.errors import InputError, suggest
@@ -23,24 +23,25 @@ def main(arguments: list[str]) -> int:
     def refuse(message: str) -> NoReturn:
         raise InputError(message)
 
-    parser = get_args_parser()
+    parser, known = flag_parser()
     parser.error = refuse  # type: ignore[method-assign]
     for word in arguments:
-        if word.startswith("--") and word.partition("=")[0] not in parser._option_string_actions:
+        if word.startswith("--") and word.partition("=")[0] not in known:
             key = word[2:] if "=" in word else f"{word[2:]}=VALUE"
             raise InputError(f"unknown flag '{word}'; a key is set without dashes, as in {key}")
     flags = parser.parse_intermixed_args(arguments)
     words = flags.overrides
+    if flags.help:
+        print_help([word for word in words if _is_choice(word)])
+        return 0
     if flags.cfg == "job":
         _print_config([word for word in words if not is_hydra(word)], flags.package)
         return 0
     try:
         with initialize():
-            hydra: Any = GlobalHydra.instance().hydra
+            hydra = application()
             if flags.shell_completion:
                 _complete(hydra, words)
-            elif flags.help:
-                _print_help(hydra, parser, flags)
             elif flags.hydra_help:
                 hydra.hydra_help("config", parser, flags)
             elif flags.cfg:
@@ -66,17 +67,16 @@ def _print_config(words: list[str], package: str | None) -> None:
     print(text.removesuffix("...\n"), end="")
 
 
-def _print_help(hydra: Any, parser: Any, flags: Any) -> None:
-    groups = [f"{group}: {', '.join(catalog.names(group))}\n" for group in catalog.GROUPS]
-    hydra.format_config_groups = lambda _: "".join(groups)  # without the schema's base nodes
-    flags.overrides = [word for word in flags.overrides if _is_packaged(word)]
-    hydra.app_help("config", parser, flags)
-
-
-def _is_packaged(word: str) -> bool:
+def _is_choice(word: str) -> bool:
     """Whether a word chooses an option of a group, which is all that changes the set of keys."""
     group, _, name = word.partition("=")
     return group in catalog.GROUPS and name in catalog.names(group)
+
+
+def _is_packaged(word: str) -> bool:
+    """Whether a word chooses an option that Hydra knows."""
+    group, _, name = word.partition("=")
+    return group in catalog.GROUPS and name in catalog.packaged(group)
 
 
 def _complete(hydra: Any, words: list[str]) -> None:
@@ -92,6 +92,8 @@ def _complete(hydra: Any, words: list[str]) -> None:
         matches = [
             start + name for name in catalog.names("table") if (start + name).startswith(last)
         ]
+    elif done == ["example"]:
+        matches = [name for name in catalog.names("example") if name.startswith(last)]
     elif done[0] in ("train", "sweep", "reproduce", "check") and not last.startswith("-"):
         os.environ["COMP_LINE"] = " ".join(["khorder", *filter(_is_packaged, done), last])
         with contextlib.redirect_stdout(io.StringIO()) as answer:
@@ -99,6 +101,9 @@ def _complete(hydra: Any, words: list[str]) -> None:
         matches = [
             word for word in answer.getvalue().split() if not re.search("=base_|^table=", word)
         ]
+        others = [f"model={name}" for name in catalog.plugins()]
+        others += [f"problem={name}" for name in catalog.names("example")]
+        matches += [word for word in others if "=" in last and word.startswith(last)]
     else:
         matches = []  # the shell then offers files
     print(*matches, sep=" " if "query=bash" in words or "query=zsh" in words else "\n")

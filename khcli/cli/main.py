@@ -10,24 +10,26 @@ from khcli.errors import InputError, suggest
 
 COMMANDS = {
     "train": ("[key=value ...]", "One run"),
-    "sweep": ("[-m] key=a,b,c ...", "A run for each combination, then a table and plots"),
+    "sweep": ("[-m] key=a,b,c ...", "A run for each combination, and a table"),
     "reproduce": ("[tables=a,b] [recipe=...]", "The paper's tables and figures"),
-    "resume": ("DIR", "Finish an interrupted run, sweep or reproduction"),
+    "resume": ("DIR", "Finish an interrupted run or sweep"),
     "predict": ("DIR points=FILE out=FILE", "The solution at your points"),
     "export": ("DIR out=FILE", "The solution as .pt2, .npz or .vtk"),
     "report": ("DIR ... [out=DIR]", "Tables and plots from finished runs"),
-    "check": ("problem=FILE", "Read a problem, draw it and name what is wrong"),
-    "list": ("", "The problems, models, recipes and tables"),
+    "check": ("problem=FILE", "Read a problem, and name what is wrong"),
+    "example": ("[NAME] [out=DIR]", "Copy an example problem out, to edit"),
+    "list": ("[KIND ...]", "Problems, examples, models and the rest"),
 }
 """Each is the `main(arguments) -> int` of the module of that name in this package."""
 
 EXAMPLES = """
-  khorder train problem=helmholtz2d p=7
+  khorder train problem=hot_plate
   khorder train problem=my_plate.yaml recipe=precise
   khorder sweep p=1,3,5 hw=10,25 gw=2hw
 
-'khorder train --help' lists every key. For tab completion: eval "$(khorder -sc install=bash)"
-Exit status: 0 done, 1 a run failed or diverged, 2 bad input, 130 or 143 interrupted."""
+'khorder train --help' explains every key.
+For tab completion: eval "$(khorder -sc install=bash)"
+Exit status: 0 done, 1 failed or diverged, 2 bad input, 130 or 143 interrupted."""
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -50,8 +52,14 @@ def main(arguments: list[str] | None = None) -> int:
 def _fail(message: str, status: int) -> int:
     from khcli.cli.display import complain
 
-    complain(message)
+    complain(message, on_every_rank=True)  # the others may know nothing of it
     return status
+
+
+def _fitted(text: str) -> str:
+    from khcli.cli.display import wrapped
+
+    return wrapped(text.rstrip())
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -79,6 +87,6 @@ def _dispatch(arguments: list[str]) -> int:
             command = "flags"
     elif {"-h", "--help"} & set(rest):
         print(f"usage: khorder {command} {COMMANDS[command][0]}\n")
-        print(import_module(f"khcli.cli.{command}").__doc__)
+        print(_fitted(import_module(f"khcli.cli.{command}").__doc__ or ""))
         return 0
     return int(import_module(f"khcli.cli.{command}").main(rest))

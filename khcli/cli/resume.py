@@ -1,25 +1,25 @@
 """Finishes an interrupted run, sweep or reproduction.
 
-A sweep runs only its unfinished jobs, with the launcher that it began with. To change that,
-add jobs=N or hydra/launcher=NAME.
+A sweep runs only its unfinished jobs, with the launcher that it began with. To
+change that, add jobs=N or hydra/launcher=NAME.
 """
 
-from pathlib import Path
-
-from khcli.cli.display import Display
+from khcli.cli.progress import Display
 from khcli.cli.sweep import finish
 from khcli.cli.train import conclude
+from khcli.config.overrides import folders_and_words
 from khcli.errors import InputError
-from khcli.runs.folder import locked
+from khcli.runs.folder import holds_run, locked
 from khcli.sweeps.launch import Launcher, split_launcher
-from khcli.sweeps.manifest import holds_run, read_sweeps
+from khcli.sweeps.manifest import read_sweeps
 
 
 def main(arguments: list[str]) -> int:
     launcher, words = split_launcher(arguments)
-    if len(words) != 1:
+    folders, others = folders_and_words(words)
+    if len(folders) != 1 or others:
         raise InputError("resume takes one folder, and for a sweep jobs=N or a launcher")
-    folder = Path(words[0])
+    folder = folders[0]
     if sweeps := read_sweeps(folder):
         chosen = Launcher(launcher or sweeps[0].launcher)
         with locked(folder):

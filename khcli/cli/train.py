@@ -4,8 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from khcli.cli.display import Display, complain, is_distributed, resume_hint, say, show
+from khcli.cli.display import complain, say, say_resume_hint, show
+from khcli.cli.progress import Display
 from khcli.config.compose import compose
+from khcli.config.ranks import is_distributed
 from khcli.errors import InputError
 from khcli.reports.summary import summarise
 from khcli.runs.folder import output_folder
@@ -20,17 +22,19 @@ def main(arguments: list[str]) -> int:
     if holds_sweep(folder):
         raise InputError(f"{folder} holds a sweep; choose another out")
     if config.out is None and is_distributed():
-        folder = _first_ranks(folder)
+        folder = _folder_of_rank_zero(folder)
 
     from khcli.reports.run import write_run_report
+    from khcli.runs.picture import check_slice
     from khcli.runs.run import run
 
+    check_slice(config)
     with Display() as display:
         result = run(config, folder, write_run_report, display)
     return conclude(result, folder)
 
 
-def _first_ranks(folder: Path) -> Path:
+def _folder_of_rank_zero(folder: Path) -> Path:
     """The folder that rank 0 chose: a new name holds the time, on which the ranks differ."""
     from torch.distributed import rendezvous
 
@@ -44,7 +48,7 @@ def _first_ranks(folder: Path) -> Path:
 def conclude(result: dict[str, Any], folder: Path) -> int:
     """Prints how a run ended, and returns the exit status."""
     if result["status"] == "interrupted":
-        say(f"Interrupted at step {result['steps']}. {resume_hint(folder)}")
+        say_resume_hint(f"Interrupted at step {result['steps']}.", folder)
         return 128 + int(result["signal"])
     show(summarise(result))
     say(f"\nRun folder: {folder}")

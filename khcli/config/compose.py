@@ -18,8 +18,9 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from khcli.config import catalog, schema
+from khcli.config.examples import same_content
 from khcli.config.overrides import Setting, is_hydra, parse
-from khcli.config.problem_file import read_spec
+from khcli.config.problem_file import POINT_FILES, read_spec
 from khcli.config.validate import first_line, validate
 from khcli.errors import InputError, suggest
 
@@ -49,28 +50,47 @@ def build(settings: Iterable[Setting]) -> schema.Config:
     settings = list(settings)
     groups = {key: value for key, value, _ in settings if key in catalog.GROUPS}
     chosen = groups.pop("problem", None)
+    model = groups.get("model")
+    is_plugin = model not in (None, *catalog.packaged("model")) and model in catalog.names("model")
+    if is_plugin:
+        del groups["model"]
     for group, name in groups.items():
         catalog.find(group, name)
     default_problem, base = _merge_groups(tuple(sorted(groups.items())))
     problem = _read_problem(default_problem if chosen is None else chosen)
     node = copy.deepcopy(base)
+    if is_plugin:
+        node.model = schema.Model(str(model), f"plugin:{model}")
     for setting in settings:
         if setting.key.startswith("problem."):
             _set_in_problem(problem, setting)
-        elif setting.key not in (*catalog.GROUPS, "out"):
+        elif setting.key.partition(".")[0] != "slice" and setting.key not in (
+            *catalog.GROUPS,
+            "out",
+        ):
             _set(node, setting)
     try:
-        config = cast(
-            dict[str, Any], OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
-        )
+        values = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {first_line(error).split(': ')[-1]}") from None
-    config["problem"] = problem
+    config = schema.Config.from_stored(cast(dict[str, Any], values))
+    config.problem, config.slice = problem, slice_of(settings)
     for key, value, _ in settings:
         if key == "out" and value is not None:
-            config["out"] = str(value)
+            config.out = str(value)
     validate(config)
-    return schema.Config.from_stored(config)
+    return config
+
+
+def slice_of(settings: Iterable[Setting]) -> Any:
+    """The value of `slice` that the settings `slice={...}` and `slice.NAME=...` add up to."""
+    chosen = None
+    for key, value, _ in settings:
+        if key == "slice":
+            chosen = value
+        elif key.startswith("slice.") and isinstance(chosen, dict | None):
+            chosen = {**(chosen or {}), key.removeprefix("slice."): value}
+    return chosen
 
 
 def initialize() -> Any:
@@ -94,10 +114,18 @@ def _read_problem(chosen: Any) -> dict[str, Any]:
         return {"name": "problem", **copy.deepcopy(chosen)}
     text = str(chosen)
     path = Path(os.path.expanduser(text))
+    if text in catalog.packaged("problem"):
+        return read_spec(catalog.find("problem", text))
+    if not os.path.isfile(path) and (example := catalog.example(text)):
+        own = Path(f"{text}.yaml")
+        if os.path.isfile(own) and not same_content(example, own):
+            raise InputError(
+                f"problem={text} is an installed example, and {own} here differs from it: "
+                f"write problem={own} for yours, or problem={example}"
+            )
+        return read_spec(example)
     is_path = path.suffix or path.name != text or os.path.isfile(path)
-    if text in catalog.names("problem") or not is_path:
-        path = catalog.find("problem", text)
-    return read_spec(path)
+    return read_spec(path if is_path else catalog.find("problem", text))
 
 
 def _keys(tree: Any, prefix: str = "") -> Iterator[str]:
@@ -141,13 +169,22 @@ def _set_in_problem(problem: dict[str, Any], setting: Setting) -> None:
     if key not in known and not add:
         raise InputError(f"unknown key '{key}' (+{key}= would add it); {suggest(key, known)}")
     *parents, last = key.split(".")[1:]
+    if parents and parents[0] in POINT_FILES and isinstance(problem.get(parents[0]), str):
+        problem[parents[0]] = {"file": problem[parents[0]]}  # so that `columns` can be added
     for parent in parents:
         problem = problem.setdefault(parent, {})
         if not isinstance(problem, dict):
             raise InputError(f"{key}: '{parent}' has no keys of its own")
     if value is None:
         problem.pop(last, None)
-    elif key in ("problem.data", "problem.reference"):
-        problem[last] = os.path.abspath(os.path.expanduser(str(value)))
+    elif isinstance(value, dict) and "file" in value:
+        problem[last] = {**value, "file": _from_here(value["file"])}
+    elif last in (("file",) if parents else POINT_FILES) and not isinstance(value, dict):
+        problem[last] = _from_here(value)
     else:
         problem[last] = value
+
+
+def _from_here(name: object) -> str:
+    """A point file on the command line is relative to the working folder, not to the problem."""
+    return os.path.abspath(os.path.expanduser(str(name)))

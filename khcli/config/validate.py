@@ -9,7 +9,8 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from khcli.config.schema import AUTO, CHOICES, COUNTS, OPTIMIZERS
+from khcli.config.schema import AUTO, CHOICES, COUNTS, OPTIMIZERS, Config
+from khcli.config.slices import read_slice
 from khcli.errors import InputError, suggest
 
 Range = tuple[str, Callable[[float], bool]]
@@ -22,7 +23,7 @@ RANGES: dict[str, Range] = {
     **dict.fromkeys(("lr", "decay", "refresh", "history", "resample", "damping"), POSITIVE),
     **dict.fromkeys(("cooldown", "follow", "edges"), FRACTION),
     **dict.fromkeys(("beta1", "beta2"), MOMENTUM),
-    "tanh_gain": POSITIVE,
+    **dict.fromkeys(("tanh_gain", "accuracy"), POSITIVE),
     "seed": ("from 0 to 2^32 - 1", lambda value: 0 <= value < 2**32),
 }
 
@@ -31,24 +32,25 @@ def first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0]
 
 
-def validate(config: dict[str, Any]) -> None:
+def validate(config: Config) -> None:
     """Refuses a value out of range, and gives the stages in `then` their types."""
     for key in COUNTS:
-        value = config[key]
+        value = getattr(config, key)
         if value not in (None, AUTO) and (type(value) is not int or value < 1):
             raise InputError(f"{key} must be a positive integer or auto, not {value}")
     for key, known in CHOICES.items():
-        if config[key] is not None and config[key] not in known:
-            raise InputError(f"unknown {key} '{config[key]}'; {suggest(config[key], known)}")
-    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", config["device"]):
-        hint = suggest(config["device"], (AUTO, "cpu", "cuda", "cuda:0", "mps"))
-        raise InputError(f"unknown device '{config['device']}'; {hint}")
-    if config["then"] != AUTO:
-        stages = config["then"] if isinstance(config["then"], list) else [config["then"]]
-        config["then"] = [_stage(stage) for stage in stages]
-    _check_numbers(config, "")
-    for group in ("optimizer", "sampler"):
-        _check_numbers(config[group], f"{group}.")
+        if (value := getattr(config, key)) is not None and value not in known:
+            raise InputError(f"unknown {key} '{value}'; {suggest(value, known)}")
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", config.device):
+        hint = suggest(config.device, (AUTO, "cpu", "cuda", "cuda:0", "mps"))
+        raise InputError(f"unknown device '{config.device}'; {hint}")
+    if config.then != AUTO:
+        stages = config.then if isinstance(config.then, list) else [config.then]
+        config.then = [_stage(stage) for stage in stages]
+    read_slice(config.slice)
+    _check_numbers(vars(config), "")
+    _check_numbers(vars(config.optimizer), "optimizer.")
+    _check_numbers(vars(config.sampler), "sampler.")
 
 
 def _check_numbers(values: dict[str, Any], prefix: str) -> None:

@@ -12,6 +12,7 @@ from khcli.reports.style import COLOURS, panels, plain
 
 ARROWS = 60  # on the whole boundary
 LABELS = 14  # in the legend
+REGION_COLOURS = ("#f6d9a8", "#b9dcf2", "#bfe5d2", "#e8c6dc", "#d9d2a0")
 
 
 def draw_domain(problem: Problem, path: Path) -> None:
@@ -36,8 +37,10 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
         """[N, d] -> [N, 2]; a single variable lies along the horizontal."""
         return np.pad(vectors.numpy()[:, plane], ((0, 0), (0, 2 - len(plane))))
 
-    inside = flat(domain.sample(100_000, source).x)
+    points_inside = domain.sample(100_000, source).x
+    inside = flat(points_inside)
     axes.plot(*inside.T, ".", color="0.9", markersize=3, markeredgewidth=0, zorder=0)
+    _draw_regions(axes, problem, points_inside, inside)
     extent = np.ptp(inside, axis=0)
     to_scale = len(plane) == 2 and problem.time not in plane and extent.max() < 6 * extent.min()
     if to_scale:
@@ -78,6 +81,15 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
         axes.set_ylabel(plain(problem.variables[plane[1]]))
     else:
         axes.set_yticks([])
+
+
+def _draw_regions(axes: Any, problem: Problem, x: Any, projected: np.ndarray) -> None:
+    """Tints those of the points x [N, d] that lie in a region."""
+    regions = getattr(problem.domain, "regions", {})
+    for (name, solid), colour in zip(regions.items(), cycle(REGION_COLOURS)):
+        within = projected[solid.covers(x[:, problem.domain.spatial]).numpy()]
+        axes.plot(*within.T, ".", color=colour, markersize=3, markeredgewidth=0, zorder=0.5)
+        axes.plot([], [], "s", color=colour, markersize=7, label=plain(f"region {name}")[:40])
 
 
 def _label(problem: Problem, part: str) -> str:

@@ -6,11 +6,13 @@ from statistics import median
 
 import numpy as np
 
-from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
+from khcli.reports.results import MEASURES, Row, group, measure, numbers
 from khcli.reports.tables import Table, count
+from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Layout, Sweep
 
 Cell = Callable[[list[Row]], str]  # from the jobs in one cell to its text
+WARNED = "!"
 
 
 def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
@@ -19,6 +21,12 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
     notes = list(sweep.layout.notes)
     if quality != "rel_l2":
         notes.append("The error is unknown: the problem has no exact or reference.")
+    if quality == "error_estimate":
+        notes.append("These figures are estimates, and no bounds.")
+    if any(map(_has_warning, rows)):
+        notes.append(
+            f"A cell marked {WARNED} has a run with a warning; results.csv gives its text."
+        )
     if any(len(jobs) > 1 for jobs in group(rows, keys).values()):
         notes.append("A cell gives the median [lowest, highest] over seeds.")
     sizes: dict[str, Cell] = {"parameters": _size}
@@ -78,7 +86,7 @@ def _table(
         for column in columns:
             line += [cell(parts[column]) if column in parts else "" for cell in cells.values()]
         body.append(line)
-    return Table(title, header, body, len(down), notes)
+    return Table(title, header, body, len(down), notes, len(cells) if pivot else 1)
 
 
 def _spread(name: str, form: str = ".2e") -> Cell:
@@ -92,16 +100,21 @@ def _spread(name: str, form: str = ".2e") -> Cell:
 
 
 def _outcome(name: str) -> Cell:
-    """A quantity, marked with the status of every job that did not finish."""
+    """A quantity, marked for a warning, and with the status of every job that did not finish."""
 
     def cell(jobs: list[Row]) -> str:
         text = _spread(name)(jobs)
         marks = Counter(job["status"] for job in jobs if job["status"] != "finished")
         if not text:
             return ", ".join(marks) or "unknown"
+        text += f" {WARNED}" * any(map(_has_warning, jobs))
         return text + "".join(f" ({number} {status})" for status, number in marks.items())
 
     return cell
+
+
+def _has_warning(job: Row) -> bool:
+    return job["status"] == "finished" and bool(job.get("warnings"))
 
 
 def _size(jobs: list[Row]) -> str:

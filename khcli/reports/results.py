@@ -8,17 +8,19 @@ from typing import Any
 
 from khcli.errors import InputError
 from khcli.runs.folder import read_result
+from khcli.sweeps.jobs import group_names
 from khcli.sweeps.manifest import Sweep
 
 Row = dict[str, Any]
 FIELDS = (
     *("status", "model", "problem", "recipe", "p", "seed", "params", "steps"),
-    *("rel_l2", "rel_l2_min", "train_seconds", "seconds_per_step"),
+    *("rel_l2", "rel_l2_min", "error_estimate", "train_seconds", "seconds_per_step"),
 )
 """The columns that results.csv has even before a job has run."""
 MEASURES = {
     "rel_l2": "relative L2 error",
     "held_out_rel_l2": "error on held-out data",
+    "error_estimate": "estimated error",
     "residual": "largest relative residual",
 }
 
@@ -32,11 +34,11 @@ def read_rows(sweep: Sweep) -> list[Row]:
         except InputError as error:
             result = {"status": "failed", "message": str(error)}
         row = {**dict.fromkeys([*sweep.keys, *FIELDS]), **job.paper}
-        row.update({group: job.config[group]["name"] for group in ("model", "problem")})
+        row.update(group_names(job.config))
         for key, value in result.items():
             if isinstance(value, dict):
                 row.update({f"{key}/{name}": item for name, item in value.items()})
-            elif key != "stages":
+            elif key not in ("stages", "rounds"):
                 row[key] = " ".join(value) if key == "warnings" else value
         row["residual"] = max(filter(None, (result.get("residuals") or {}).values()), default=None)
         rows.append(
@@ -77,14 +79,3 @@ def group(rows: Iterable[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], lis
     for row in rows:
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)
     return groups
-
-
-def label(keys: Sequence[str], values: Sequence[Any]) -> str:
-    """As in "khorder, p=7". A model's or problem's name needs no key."""
-    pairs = ((key, value) for key, value in zip(keys, values, strict=True) if value is not None)
-    return ", ".join(
-        str(value)
-        if key in ("model", "problem")
-        else f"{key.removeprefix('model.options.')}={value}"
-        for key, value in pairs
-    )

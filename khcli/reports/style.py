@@ -2,11 +2,12 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -33,6 +34,14 @@ STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
 }
+LINE_INCHES, LETTERS_PER_INCH = 0.19, 12  # of a heading
+
+
+class Heading(NamedTuple):
+    """What stands above a figure's panels."""
+
+    title: str = ""
+    warning: str = ""
 
 
 def plain(text: object) -> str:
@@ -41,25 +50,49 @@ def plain(text: object) -> str:
 
 
 @contextmanager
-def panels(path: Path, count: int = 1, across: int = 3, width: float = 3.6) -> Iterator[list[Any]]:
+def panels(
+    path: Path,
+    count: int = 1,
+    across: int = 3,
+    width: float = 3.6,
+    height: float = 2.9,
+    heading: Heading | None = None,
+) -> Iterator[list[Any]]:
     """The axes of a figure with `count` panels, which is saved to `path` on leaving."""
     columns = min(count, across)
     rows = -(-count // columns)
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # A glyph that the font lacks, or a log axis with no data yet, still gives a figure.
         warnings.simplefilter("ignore", UserWarning)
-        figure = Figure(figsize=(width * columns, 2.9 * rows))
+        figure = Figure(figsize=(width * columns, height * rows))
+        top = _write_heading(figure, heading or Heading())
         all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield all_axes
         for axis in (axis for axes in all_axes for axis in (axes.xaxis, axes.yaxis)):
             if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator):
                 _log_ticks(axis)
         # One pass, where a layout engine would take three. The panels keep their own width.
-        figure.tight_layout(rect=(0, 0, width * columns / figure.get_figwidth(), 1))
+        figure.tight_layout(rect=(0, 0, width * columns / figure.get_figwidth(), top))
         figure.set_layout_engine(None)
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=200, pil_kwargs={"compress_level": 3})
     write_atomic(path, image.getvalue())
+
+
+def _write_heading(figure: Figure, heading: Heading) -> float:
+    """Makes the figure taller for it. Returns the share of the height that is left for panels."""
+    letters = int(LETTERS_PER_INCH * figure.get_figwidth())
+    styles: list[dict[str, Any]] = [{"fontsize": 10}, {"color": "#B00020"}]
+    lines = [
+        (line, style)
+        for text, style in zip(heading, styles, strict=True)
+        for line in textwrap.wrap(text, letters, max_lines=4)
+    ]
+    inches = figure.get_figheight() + LINE_INCHES * len(lines)
+    figure.set_figheight(inches)
+    for index, (line, style) in enumerate(lines, 1):
+        figure.text(0.5, 1 - index * LINE_INCHES / inches, plain(line), ha="center", **style)
+    return 1 - LINE_INCHES * len(lines) / inches
 
 
 def unify(all_axes: list[Any]) -> None:

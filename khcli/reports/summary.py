@@ -10,6 +10,11 @@ ERRORS = {
     "rel_l2_variation": "error relative to the variation",
     "held_out_rel_l2": "error on held-out data",
 }
+MOST_ROUNDS = 6  # that get a row each: the first, and the last ones
+MOST_STAGES = 4  # more are added up by optimizer
+NO_BOUND = "The estimated error is an estimate, made without the answer. It is no bound."
+
+Rows = list[list[str]]
 
 
 def summarise(result: dict[str, Any]) -> Table:
@@ -20,20 +25,70 @@ def summarise(result: dict[str, Any]) -> Table:
         rows.append(["network", " ".join(sizes)])
     if "params" in known:
         rows.append(["parameters", count(known["params"])])
-    rows += [[key, str(known[key])] for key in ("seed", "steps") if key in known]
-    for stage in known.get("stages", []):
-        text = f"{stage['steps']} steps in {duration(stage['seconds'])}"
-        reason = f"; {stage['stopped']}" if stage.get("stopped") else ""
-        rows.append([f"stage {stage['optimizer']}", text + reason])
+    rows += [[key, str(known[key])] for key in ("kernels", "seed", "steps") if key in known]
+    rows += _stages(known.get("stages", [])) + _rounds(known.get("rounds", []))
     if known.get("train_seconds") and "seconds_per_step" in known:
         pace = f"{1000 * known['seconds_per_step']:,.1f} ms a step"
         rows.append(["training time", f"{duration(known['train_seconds'])}, {pace}"])
-    if "rel_l2" not in known and known["status"] == "finished":
-        rows.append([ERRORS["rel_l2"], "error unknown: the problem has no exact or reference"])
-    rows += [[label, f"{known[key]:.2e}"] for key, label in ERRORS.items() if key in known]
+    rows += _errors(known)
     for term, residual in known.get("residuals", {}).items():
-        value = "not finite" if residual is None else f"{residual:.2e}"
-        rows.append([f"relative residual: {term}", value])
-    notes = [f"Warning: {warning}" for warning in known.get("warnings", [])]
+        rows.append([f"relative residual: {term}", _figure(residual, "not finite")])
+    notes = [NO_BOUND] * ("error_estimate" in known)
+    notes += [f"Warning: {warning}" for warning in known.get("warnings", [])]
     title = f"{known['model']} on {known['problem']}, recipe={known['recipe']}"
     return Table(title, ["quantity", "value"], rows, labels=2, notes=notes)
+
+
+def _stages(stages: list[dict[str, Any]]) -> Rows:
+    groups: dict[object, list[dict[str, Any]]] = {}
+    for index, stage in enumerate(stages):
+        groups.setdefault(stage["optimizer"] if len(stages) > MOST_STAGES else index, []).append(
+            stage
+        )
+    rows = []
+    for group in groups.values():
+        steps, seconds = (sum(stage[key] for stage in group) for key in ("steps", "seconds"))
+        text = f"{steps} step{'s' * (steps != 1)} in {duration(seconds)}"
+        if len(group) > 1:
+            text += f", over {len(group)} stages"
+        elif group[0].get("stopped"):
+            text += f"; {group[0]['stopped']}"
+        rows.append([f"stage {group[0]['optimizer']}", text])
+    return rows
+
+
+def _rounds(rounds: list[dict[str, Any]]) -> Rows:
+    rows = []
+    for number, entry in enumerate(rounds, 1):
+        text = f"{count(entry['params'])} parameters, estimate {_figure(entry['error_estimate'])}"
+        rows.append([f"round {number}", text + (f"; {entry['action']}" if entry["action"] else "")])
+    if len(rows) > MOST_ROUNDS:
+        shown = MOST_ROUNDS - 2
+        rows[1:-shown] = [[f"rounds 2 to {len(rows) - shown}", "see result.json"]]
+    return rows
+
+
+def _errors(known: dict[str, Any]) -> Rows:
+    rows = []
+    if "rel_l2" not in known and known["status"] == "finished":
+        rows.append([ERRORS["rel_l2"], "error unknown: no exact or reference"])
+    for key, label in ERRORS.items():
+        if key in known:
+            rows += [[label, _figure(known[key])], *_by_field(known, key, label)]
+    if (estimate := known.get("error_estimate")) is not None:
+        text = _figure(estimate)
+        if aim := known.get("accuracy"):
+            text += f", which {'meets' if estimate <= aim else 'misses'} accuracy={aim:g}"
+        rows += [["estimated error", text], *_by_field(known, "error_estimate", "estimated error")]
+        if "estimate_method" in known:
+            rows.append(["estimated by", known["estimate_method"]])
+    return rows
+
+
+def _by_field(known: dict[str, Any], key: str, label: str) -> Rows:
+    fields = known.get(f"{key}_fields", {})
+    return [[f"{label}: {name}", _figure(fields[name])] for name in fields if len(fields) > 1]
+
+
+def _figure(value: float | None, absent: str = "unknown") -> str:
+    return absent if value is None else f"{value:.2e}"

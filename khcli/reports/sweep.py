@@ -6,13 +6,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from khcli.reports.convergence import TIME
 from khcli.reports.pivot import tabulate
-from khcli.reports.results import Row, as_csv, group, label, measure, numbers, read_rows
+from khcli.reports.quantities import quantities, ticks
+from khcli.reports.results import Row, as_csv, group, measure, numbers, read_rows
 from khcli.reports.run import draw_spectrum, step_axis
 from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
 from khcli.reports.trends import draw_rates, draw_trend, is_numeric, slopes
-from khcli.runs.folder import write_atomic
+from khcli.runs.folder import HISTORY, PICTURE, SPECTRUM, write_atomic
+from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Sweep
 
 MAX_RUNS = 36  # in a figure that gives each run a curve or a panel
@@ -65,29 +68,32 @@ def _draw_runs(sweep: Sweep, runs: list[Row], keys: list[str], out: Path) -> Non
     parts = group(runs, split)
     colours = list(group(runs, series))
     column = "rel_l2" if measure(runs) == "rel_l2" else "loss"
+    # The steps of different optimizers differ too much in cost to share an axis.
+    along = "seconds" if any("+" in str(row.get("optimizer")) for row in runs) else "step"
     with panels(out / "convergence.png", len(parts)) as all_axes:
         for axes, (part, rows) in zip(all_axes, parts.items(), strict=True):
             for row in rows:
                 colour = f"C{colours.index(tuple(row[key] for key in series))}"
-                for name, path in having("history.csv", [row], series):
+                for name, path in having(HISTORY, [row], series):
                     history = pd.read_csv(path).dropna(subset=column)
-                    axes.plot(history["step"], history[column], colour, label=name)
+                    axes.plot(history[along], history[column], colour, label=name)
             axes.set_title(plain(label(split, part)))
             step_axis(axes, ERROR if column == "rel_l2" else "loss")
+            axes.set_xlabel(TIME if along == "seconds" else along)
         unify(all_axes)
-    if spectra := having("spectrum.csv", runs, keys):
+    if spectra := having(SPECTRUM, runs, keys):
         with panels(out / "spectrum.png", len(spectra), across=4) as all_axes:
             for axes, (name, path) in zip(all_axes, spectra, strict=True):
                 draw_spectrum(axes, pd.read_csv(path))
                 axes.set_title(name)
             unify(all_axes)
-    if any(job.paper for job in sweep.jobs) and (fields := having("solution.npz", runs, keys)):
+    if any(job.paper for job in sweep.jobs) and (fields := having(PICTURE, runs, keys)):
         with panels(out / "pointwise_error.png", len(fields), across=4) as all_axes:
             for axes, (name, path) in zip(all_axes, fields, strict=True):
-                with np.load(path) as field:
-                    error = abs(field["u"] - field["exact"]).T
-                    image = axes.pcolormesh(
-                        field["axes0"], field["axes1"], error, cmap="magma", vmin=0
-                    )
-                    axes.set(title=name, xlabel=field["names"][0], ylabel=field["names"][1])
-                axes.figure.colorbar(image)
+                with np.load(path) as stored:
+                    error, along_axes = quantities(stored)[0].error, ticks(stored)
+                    names = list(map(plain, stored["names"]))
+                axes.set(title=name, xlabel=names[0], ylabel=names[-1])
+                if error is not None and error.ndim == 3:  # on a plane, and at the last time
+                    image = axes.pcolormesh(*along_axes, error[-1].T, cmap="magma", vmin=0)
+                    axes.figure.colorbar(image, label="pointwise error")

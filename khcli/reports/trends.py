@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullLocator
 
-from khcli.reports.results import MEASURES, Row, group, label, measure, numbers
+from khcli.reports.results import MEASURES, Row, group, measure, numbers
 from khcli.reports.style import COLOURS, ERROR, MARKERS, panels, plain, unify
 from khcli.reports.tables import Table
+from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Sweep
 
 Points = list[tuple[float, list[float]]]  # a value of a key, and the errors of its seeds

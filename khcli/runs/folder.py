@@ -4,9 +4,10 @@ import json
 import os
 import re
 import secrets
+import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
@@ -17,7 +18,8 @@ from khcli.runs.migrations import upgrade
 RESULT, CONFIG, CHECKPOINT = "result.json", "config.yaml", "checkpoint.pt"
 HISTORY, SPECTRUM, PICTURE, TABLE = "history.csv", "spectrum.csv", "solution.npz", "table.md"
 POINTS = {"data": "problem_data.npy", "reference": "problem_reference.npy"}
-FIGURES = ("convergence.png", "solution.png", "spectrum.png")
+CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG = "convergence.png", "solution.png", "spectrum.png"
+FIGURES = (CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG)
 OUTPUTS = (RESULT, CONFIG, CHECKPOINT, HISTORY, SPECTRUM, PICTURE, TABLE, *FIGURES)
 RUN_FILES = (*OUTPUTS, *POINTS.values())
 """Every file that a run writes."""
@@ -32,6 +34,27 @@ def output_folder(out: str | None, name: str) -> Path:
     return (
         Path("outputs") / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name)}_{secrets.token_hex(2)}"
     )
+
+
+def holds_run(folder: Path) -> bool:
+    return any(os.path.exists(folder / name) for name in (RESULT, CHECKPOINT))
+
+
+def remove_run(folder: Path) -> None:
+    """Deletes a run folder, unless another process is writing it.
+
+    The lock goes last, once it is closed: NFS keeps an open file, and so its folder, and Windows
+    refuses to delete one.
+    """
+    with locked(folder):
+        for path in folder.iterdir():
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            elif path.name != LOCK:
+                path.unlink()
+    with suppress(OSError):  # an empty folder is in nobody's way
+        (folder / LOCK).unlink()
+        folder.rmdir()
 
 
 def slug(text: str) -> str:

@@ -1,41 +1,154 @@
-"""The numbers behind solution.png: the solution on a line or a plane."""
+"""The numbers behind solution.png, as solution.npz holds them: the solution on a line or a plane.
 
-from typing import Any
+names, axes0, axes1   the variables along the cut, and their values; time: which one is time
+u, exact              [n0] or [n0, n1], NaN outside the domain. Several panels add a first axis,
+                      and several fields a last one
+estimated_error       the same; without the fields' axis if there is one estimate for all
+panels, note          the value that each panel holds, and the values that all of them hold
+fields, complex       the real fields' names, and whether they are real and imaginary parts
+velocity              the fields that are a vector's components along the cut, if any
+reference_x, reference_u, reference_computed   the reference, if the cut is the whole domain
+"""
+
+import re
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from khcli.config.schema import Config
+from khcli.config.slices import Slice, read_slice
+from khcli.jets import Needs
 from khcli.models.solution import Solution
-from khcli.problems.domains.sources import TESTING, generator, uniform
-from khcli.problems.problem import Problem
-from khcli.solving.evaluation import grid, values
+from khcli.problems.problem import Problem, build_problem
+from khcli.runs.cut import Cut, choose_cut
+
+LINE_TICKS = 2001
+PLANE_TICKS = {2: 301, 3: 201}  # by the number of variables
+FEWEST_TICKS = 151  # with more variables, or several panels
+NOTED = 4  # the most held variables that the note lists in full
 
 
-def picture(problem: Problem, solution: Solution, chosen: Any = None) -> dict[str, Any]:
-    """The solution on a line or a plane, for `solution.png`."""
-    d, names, domain = len(problem.variables), problem.variables, problem.domain
-    axes = (0, 1)[:d]
-    ticks, plane = grid(problem, axes, {1: 2001, 2: 301, 3: 201}.get(d, 151))
-    # The slice goes through a point inside, near the middle but off it, where sines vanish.
-    inside = problem.sample(256, uniform(generator(TESTING, 2))).x
-    target = domain.lower + 0.43 * (domain.upper - domain.lower)
-    if not domain.contains(target[None]).all():
-        target = inside[((inside - target) / (domain.upper - domain.lower)).norm(dim=1).argmin()]
-    x = target.repeat(len(plane), 1)
-    x[:, :2] = plane
-    shape, outside = [len(t) for t in ticks], ~domain.contains(x)
-    fields = {
-        "u": values(solution, x),
-        **({"exact": problem.exact(x)} if problem.has_exact else {}),
-    }
-    held = [f"{name} = {float(at):.3g}" for name, at in zip(names[2:], target[2:], strict=True)]
+class PointwiseError(Protocol):
+    @property
+    def most_points(self) -> int:
+        """How many points `at` can afford."""
+
+    def at(self, x: Tensor) -> Tensor:
+        """[N, d] -> [N] or [N, F]: the estimated size of the error."""
+
+
+def check_slice(config: Config) -> None:
+    """Refuses a slice that does not fit the problem, before any training is spent."""
+    if config.slice is not None:
+        _fitting(build_problem(config.problem), config.slice)
+
+
+def picture(
+    problem: Problem, solution: Solution, chosen: Any = None, error: PointwiseError | None = None
+) -> dict[str, Any]:
+    """The arrays of solution.npz. `chosen` is the value of the key `slice`."""
+
+    def u(x: Tensor) -> Tensor:
+        return solution.jet(x, Needs()).T
+
+    names, d = problem.variables, len(problem.variables)
+    fields = list(getattr(problem, "fields", ("u",)))
+    cut = choose_cut(problem, u, _fitting(problem, chosen))
+    n = PLANE_TICKS.get(d, FEWEST_TICKS) if cut.stepped is None else FEWEST_TICKS
+    n = LINE_TICKS if len(cut.axes) == 1 else n
+    lower, upper = problem.domain.lower, problem.domain.upper
+    ticks = [torch.linspace(lower[i], upper[i], n, dtype=torch.float64) for i in cut.axes]
+    plane = torch.cartesian_prod(*ticks).reshape(-1, len(ticks))
+    x = cut.points[:, None].repeat(1, len(plane), 1)  # [panels, points, d]
+    x[..., cut.axes] = plane
+    flat = x.flatten(0, 1)
+    inside = problem.domain.contains(flat)
+
+    def on_grid(values: Tensor) -> np.ndarray:
+        values = values.reshape(len(flat), -1).masked_fill(~inside[:, None], torch.nan)
+        return values.reshape(len(x), *map(len, ticks), -1).squeeze(0, -1).numpy()
+
     arrays = {
-        "names": np.array(names[:2]),
-        "note": ", ".join(held if len(held) < 5 else [*held[:2], "…", held[-1]]),
-        **{f"axes{k}": t.numpy() for k, t in enumerate(ticks)},
-        **{key: u.masked_fill(outside, torch.nan).view(shape).numpy() for key, u in fields.items()},
+        "names": np.array([names[axis] for axis in cut.axes]),
+        "time": "" if problem.time is None else names[problem.time],
+        "fields": np.array(fields),
+        "complex": getattr(problem, "complex", False),
+        **_labels(problem, cut),
+        **{f"axes{k}": values.numpy() for k, values in enumerate(ticks)},
+        "u": on_grid(u(flat)),
     }
-    if (reference := problem.reference) is not None and reference.values is not None and d <= 2:
-        arrays["reference_x"], arrays["reference_u"] = reference.x.numpy(), reference.values.numpy()
-        arrays["reference_computed"] = values(solution, reference.x).numpy()
+    if velocity := _velocity(problem, fields, cut.axes):
+        arrays["velocity"] = np.array(velocity)
+    if problem.has_exact:
+        arrays["exact"] = on_grid(problem.exact(flat))
+    if error is not None and inside.any():
+        arrays["estimated_error"] = on_grid(_estimate(error, x, inside.view(len(x), -1), cut.axes))
+    reference = problem.reference
+    if reference is not None and reference.values is not None and len(cut.axes) == d:
+        arrays["reference_x"] = reference.x[:, cut.axes].numpy()
+        arrays["reference_u"] = reference.values.numpy()
+        arrays["reference_computed"] = u(reference.x).squeeze(1).numpy()
     return arrays
+
+
+def _fitting(problem: Problem, chosen: Any) -> Slice:
+    wanted = read_slice(chosen)
+    wanted.check(problem.variables, problem.domain.lower.tolist(), problem.domain.upper.tolist())
+    return wanted
+
+
+def _labels(problem: Problem, cut: Cut) -> dict[str, Any]:
+    def held_at(axis: int, point: Tensor) -> str:
+        width = problem.domain.upper[axis] - problem.domain.lower[axis]
+        digits = 3 + int((point[axis].abs() / width).clamp(min=1).log10().ceil())  # for an offset
+        value = float(point[axis]) if point[axis].abs() > 1e-12 * width else 0.0
+        return f"{problem.variables[axis]} = {value:.{digits}g}"
+
+    others = [
+        axis for axis in range(len(problem.variables)) if axis not in (*cut.axes, cut.stepped)
+    ]
+    held = [held_at(axis, cut.points[0]) for axis in others]
+    note = ", ".join(held if len(held) <= NOTED else [*held[:2], "…", held[-1]])
+    if cut.stepped is None:
+        return {"note": note}
+    return {"note": note, "panels": np.array([held_at(cut.stepped, at) for at in cut.points])}
+
+
+def _estimate(error: PointwiseError, x: Tensor, inside: Tensor, axes: list[int]) -> Tensor:
+    """The estimate at x [K, n, d]: taken on a grid that it can afford, and spread from there."""
+    n = round(x.shape[1] ** (1 / len(axes)))
+    coarse = min(n, max(1, int((error.most_points // len(x)) ** (1 / len(axes)))))
+    index = np.indices([n] * len(axes)).reshape(len(axes), -1).T
+    cells = index * coarse // n
+    off_centre = np.square(index + 0.5 - (cells + 0.5) * n / coarse).sum(1)
+    cell = np.ravel_multi_index(tuple(cells.T), [coarse] * len(axes))
+    order = off_centre.argsort(kind="stable")
+    picked, taken_from, count = [], np.zeros(inside.shape, int), 0
+    for panel, is_inside in enumerate(inside.numpy()):
+        # Each cell is represented by its point inside the domain that is nearest to its centre.
+        candidates = order[is_inside[order]]
+        used, first = np.unique(cell[candidates], return_index=True)
+        taken_from[panel] = count + np.searchsorted(used, cell).clip(max=len(used) - 1)
+        picked.append(x[panel, candidates[first]])
+        count += len(used)
+    return error.at(torch.cat(picked)).cpu().double()[taken_from.ravel()]
+
+
+def _velocity(problem: Problem, fields: list[str], axes: list[int]) -> list[str]:
+    """The components along the cut of a vector such as (u, v), (vx, vy) or (u1, u2)."""
+    space = problem.domain.spatial
+    if len(axes) != 2 or not set(axes) <= set(space):
+        return []
+    along = [problem.variables[axis] for axis in space]
+    spellings = [[field.removesuffix(along[0]) + name for name in along] for field in fields]
+    # Two species are called u and v, or u1 and u2, as well. A flow has a pressure, and its
+    # equations or those of a displacement have a divergence.
+    formulas = str([problem.spec.get(key) for key in ("equation", "define")])
+    for names in (["u", "v", "w"], ["u1", "u2", "u3"], ["v1", "v2", "v3"]):
+        divergence = rf"\b{names[1]}_({along[0]})?{along[1]}\b"
+        if len(space) <= len(names) and ("p" in fields or re.search(divergence, formulas)):
+            spellings.append(names[: len(space)])
+    found = next((names for names in spellings if set(names) <= set(fields)), None)
+    return [found[space.index(axis)] for axis in axes] if found else []

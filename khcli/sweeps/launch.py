@@ -8,27 +8,27 @@ import json
 import os
 import secrets
 import signal
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import hydra
-from hydra._internal.callbacks import Callbacks
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
-from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
-from khcli.cli.display import is_distributed
-from khcli.cli.worker import Worker
 from khcli.config.compose import compose, initialize
-from khcli.config.overrides import is_hydra
+from khcli.config.hydra_private import make_launcher
+from khcli.config.overrides import is_hydra, split
+from khcli.config.ranks import is_distributed
+from khcli.config.schema import Config
 from khcli.config.validate import first_line
 from khcli.errors import InputError, suggest
 from khcli.runs.folder import write_atomic
+from khcli.sweeps.worker import Worker
 from khcli.training.observer import Observer
 
 EXTRAS = {
@@ -64,19 +64,36 @@ class Task:
             # Ctrl-C reaches the whole process group, but it is for the sweep to act on.
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             signal.signal(signal.SIGTERM, signal.SIG_IGN if self.parent else lambda *_: None)
-        self.run(node.job, Observer())
+        if self.run(node.job, Observer()) and self.parent is None:
+            _requeue()
 
-    def run(self, index: int, observer: Observer) -> None:
+    def run(self, index: int, observer: Observer) -> bool:
+        """Returns whether a signal interrupted the job although the sweep still wants it."""
         try:
             folder, config = json.loads(self.ticket.read_text(encoding="utf-8"))[index]
         except FileNotFoundError:
-            return
-        Worker.shared().train(Path(folder), config, observer, self._stopped)
+            return False
+        job = Config.from_stored(config)
+        return (
+            Worker.shared().train(Path(folder), job, observer, self._stopped)
+            and not self._stopped()
+        )
 
     def _stopped(self) -> bool:
         if self.parent not in (None, os.getpid(), os.getppid()):
             os._exit(1)
         return not self.ticket.exists()
+
+
+def _requeue() -> None:
+    """Under submitit: has the job queued again, by the signal that warns of a time limit.
+
+    A scheduler that preempts a job sends SIGTERM to all of its processes. The worker then saves and
+    leaves, and submitit would take the task's return for success.
+    """
+    from submitit import JobEnvironment
+
+    signal.raise_signal(signal.Signals[f"SIG{JobEnvironment.USR_SIG}"])
 
 
 class Launcher:
@@ -93,7 +110,7 @@ class Launcher:
         settings = []
         for word in filter(is_hydra, words):
             if word.startswith("hydra/launcher="):
-                self.name = word.partition("=")[2]
+                self.name = split(word)[1]
             elif word.lstrip("+").startswith("hydra.launcher."):
                 settings.append(word)
             else:
@@ -113,7 +130,7 @@ class Launcher:
         with initialize():
             node = self._compose([]).hydra.launcher
             known = [f"hydra.launcher.{key}" for key in node]
-            for key in (word.partition("=")[0] for word in settings):
+            for key in (split(word)[0] for word in settings):
                 if key.count(".") == 2 and key not in known:
                     raise InputError(f"unknown key '{key}'; {suggest(key, known)}")
             self.words += settings
@@ -130,11 +147,11 @@ class Launcher:
         except HydraException as error:
             raise InputError(first_line(error)) from None
 
-    def issue(self, folder: Path, jobs: dict[Path, dict[str, Any]]) -> Path:
+    def issue(self, folder: Path, jobs: dict[Path, Config]) -> Path:
         """Writes a ticket for the jobs, with this machine's cores shared out among them."""
         share = None if self.jobs == 1 or self.remote else max(1, _cores() // self.jobs)
         listed = [
-            (str(path), {**config, "threads": config["threads"] or share})
+            (str(path), replace(config, threads=config.threads or share).stored())
             for path, config in jobs.items()
         ]
         ticket = folder.absolute() / f".ticket-{secrets.token_hex(4)}"
@@ -148,12 +165,11 @@ class Launcher:
                 Task(ticket).run(index, observer)
             return
         logs = QuotedString(str(ticket.parent).replace("${", r"\${"), Quote.single).with_quotes()
-        with initialize():
+        with initialize(), _away_from_shadowing_modules(ticket.parent):
             config = self._compose([f"hydra.sweep.dir={logs}"])
             OmegaConf.set_readonly(config.hydra, False)
-            context = HydraContext(GlobalHydra.instance().config_loader(), Callbacks(config))
             task = Task(ticket, os.getpid() if self.name == "joblib" else None)
-            launcher = Plugins.instance().instantiate_launcher(context, task, config)
+            launcher = make_launcher(task, config)
             # Submitit's local mode starts all that it is given at once.
             size = self.jobs if self.name == "submitit_local" else count
             for first in range(0, count, size):
@@ -161,6 +177,24 @@ class Launcher:
                     batch = [[f"job={index}"] for index in range(count)[first : first + size]]
                     for ended in launcher.launch(batch, first):
                         _ = ended.return_value  # raises what the task raised
+
+
+@contextmanager
+def _away_from_shadowing_modules(sweep_folder: Path) -> Iterator[None]:
+    """Leaves the working folder if it holds a file such as random.py.
+
+    joblib and submitit start their processes by `python -m`, which would import that file in place
+    of the module of its name.
+    """
+    here, modules = Path.cwd(), {*sys.stdlib_module_names, *sys.modules}
+    if any(path.stem in modules for path in here.glob("*.py")):
+        empty = sweep_folder / ".launch"
+        empty.mkdir(exist_ok=True)
+        os.chdir(empty)
+    try:
+        yield
+    finally:
+        os.chdir(here)
 
 
 def _cores() -> int:

@@ -6,8 +6,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from khcli.config.schema import Config
 from khcli.errors import InputError
-from khcli.runs.folder import CHECKPOINT, RESULT, write_atomic
+from khcli.runs.folder import write_atomic
 
 FORMAT = 1
 SWEEP = "sweep.json"
@@ -18,7 +19,7 @@ REPRODUCTION = "reproduction.json"
 class Job:
     folder: str  # relative to the sweep's; a cell that two tables share lies in the other table
     values: dict[str, Any]  # of the swept keys
-    config: dict[str, Any]
+    config: Config
     paper: dict[str, float | None] = field(default_factory=dict)
     grid: int = 0  # which of its table's grids it comes from
 
@@ -66,15 +67,14 @@ def holds_sweep(folder: Path) -> bool:
     return os.path.exists(folder / SWEEP) or os.path.exists(folder / REPRODUCTION)
 
 
-def holds_run(folder: Path) -> bool:
-    return any(os.path.exists(folder / name) for name in (RESULT, CHECKPOINT))
-
-
 def _read(path: Path) -> Sweep:
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         if (version := content.pop("format")) <= FORMAT:
-            jobs = [Job(**job) for job in content.pop("jobs")]
+            jobs = [
+                Job(**{**job, "config": Config.from_stored(job["config"])})
+                for job in content.pop("jobs")
+            ]
             return Sweep(path.parent, jobs=jobs, layout=Layout(**content.pop("layout")), **content)
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged") from None

@@ -8,39 +8,57 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from khcli.cli.display import Display, complain, say
-from khcli.cli.worker import status
+from khcli.config.schema import Config
 from khcli.config.validate import first_line
 from khcli.errors import InputError
-from khcli.reports.tables import duration
 from khcli.runs.folder import RESULT, locked, read_result
 from khcli.sweeps.launch import Launcher, cancel
+from khcli.sweeps.state import SETTLED, status
+from khcli.training.observer import Observer
 
 LAUNCHES = 3
 POLL_SECONDS = 0.5
-SETTLED = ("finished", "diverged", "intractable")  # running these again would change nothing
 
 
-def execute(root: Path, jobs: dict[Path, dict[str, Any]], launcher: Launcher) -> int | None:
+class SweepObserver(Observer):
+    """Hears of a sweep's jobs; under the basic launcher, also of each job's steps."""
+
+    def waiting_for(self, folder: Path) -> None:
+        """Another process is still writing a job's folder."""
+
+    def job_ended(self, name: Path, result: dict[str, Any], ended: int, total: int) -> None:
+        """A job has a new result. It is number `ended` to end."""
+
+    def jobs_progress(self, ended: int, total: int, seconds: float) -> None:
+        """Called now and then, with the time since the launch."""
+
+    def launcher_stopped(self, cause: str) -> None:
+        """The launcher lost a process."""
+
+
+def execute(
+    root: Path, jobs: dict[Path, Config], launcher: Launcher, observer: SweepObserver
+) -> int | None:
     """Trains the jobs, given as folder -> config. Returns the signal that stopped them, if any."""
-    with Display(summary=False) as display, _stopping(root, launcher.remote) as signals:
+    root = root.absolute()
+    with _stopping(root, launcher.remote) as signals:
         cancel(root)  # the jobs of an earlier launch can outlive the command that launched them
-        _wait_for(list(jobs), signals)
-        with _Watch(root, list(jobs), display) as watch:
+        _wait_for(list(jobs), signals, observer)
+        with _Watch(root, list(jobs), observer) as watch:
             for _ in range(LAUNCHES):
                 if signals or not (waiting := watch.update()):
                     break
                 try:
                     ticket = launcher.issue(root, {folder: jobs[folder] for folder in waiting})
                     if not signals:
-                        launcher.launch(ticket, len(waiting), display)
+                        launcher.launch(ticket, len(waiting), observer)
                     break
                 except KeyboardInterrupt:
                     break
                 except Exception as error:
                     if not signals:
-                        complain(f"the launcher stopped early: {first_line(error)}")
-                    _wait_for(waiting, signals)
+                        observer.launcher_stopped(first_line(error))
+                    _wait_for(waiting, signals, observer)
                 finally:
                     cancel(root)
     return signals[0] if signals else None
@@ -65,11 +83,11 @@ def _stopping(root: Path, remote: bool) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _wait_for(folders: list[Path], signals: list[int]) -> None:
+def _wait_for(folders: list[Path], signals: list[int], observer: SweepObserver) -> None:
     """Waits until no other process is writing any of the folders."""
     for folder in folders:
         if _is_busy(folder):
-            say(f"Waiting for the process that is writing {folder}")
+            observer.waiting_for(folder)
             while not signals and _is_busy(folder):
                 time.sleep(POLL_SECONDS)
 
@@ -83,10 +101,10 @@ def _is_busy(folder: Path) -> bool:
 
 
 class _Watch:
-    """Prints a line for each job that ends. It reads the folders, so any launcher will do."""
+    """Tells of each job that ends. It reads the folders, so any launcher will do."""
 
-    def __init__(self, root: Path, folders: list[Path], display: Display) -> None:
-        self.root, self.display, self.total = root.absolute(), display, len(folders)
+    def __init__(self, root: Path, folders: list[Path], observer: SweepObserver) -> None:
+        self.root, self.observer, self.total = root, observer, len(folders)
         # An earlier attempt's failure is no news, so a result counts only once it is rewritten.
         self.waiting = {folder: _written(folder) for folder in folders}
         self.began = time.monotonic()
@@ -115,22 +133,12 @@ class _Watch:
                     del self.waiting[folder]
                     self._report(folder, read_result(folder) or {})
             ended = self.total - len(self.waiting)
-            text = f"{ended}/{self.total} jobs"
-            if ended:
-                pace = (time.monotonic() - self.began) / ended
-                text += f"  {duration(pace * len(self.waiting))} left"
-            self.display.bar("sweep", text, ended / self.total)
+            self.observer.jobs_progress(ended, self.total, time.monotonic() - self.began)
             return list(self.waiting)
 
     def _report(self, folder: Path, result: dict[str, Any]) -> None:
-        if result["status"] == "finished":
-            error = "unknown" if result["rel_l2"] is None else f"{result['rel_l2']:.2e}"
-            text = f"error {error} in {duration(result['train_seconds'])}"
-            text += "".join(f"\n    Warning: {warning}" for warning in result["warnings"])
-        else:
-            text = f"{result['status']}: {result['message']}"
         name = folder.relative_to(self.root) if folder.is_relative_to(self.root) else folder
-        say(f"[{self.total - len(self.waiting)}/{self.total}] {name}: {text}")
+        self.observer.job_ended(name, result, self.total - len(self.waiting), self.total)
 
 
 def _written(folder: Path) -> int | None:

@@ -1,0 +1,45 @@
+"""Copies an example out of the package, for a user to edit."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from khcli.config import catalog
+from khcli.config.problem_file import read_spec
+from khcli.errors import InputError
+
+
+def copy_example(name: str, out: Path, overwrite: bool = False) -> list[Path]:
+    """Writes the problem file, then its point files beside it. `out` is a folder or a .yaml."""
+    source = catalog.example(name) or catalog.find("problem", name)
+    target = out if out.suffix.lower() in (".yaml", ".yml") else out / source.name
+    copies = {source: target}
+    for text in _texts(read_spec(source)):
+        if os.path.isfile(path := source.parent / text):
+            copies.setdefault(path, target.parent / os.path.relpath(path, source.parent))
+    missing = {old: new for old, new in copies.items() if not same_content(old, new)}
+    for new in missing.values():
+        if os.path.lexists(new) and not overwrite:
+            raise InputError(f"{new} exists: choose another out, or add overwrite=true")
+    try:
+        for old, new in missing.items():
+            new.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(old, new)
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
+    return list(copies.values())
+
+
+def same_content(original: Path, copy: Path) -> bool:
+    return os.path.isfile(copy) and original.read_bytes() == copy.read_bytes()
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Every text in a problem, since several keys can name a file."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)

@@ -1,0 +1,167 @@
+"""solution.png: the solution beside what is known of it, and its error."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from khcli.reports.quantities import Array, Quantity, quantities, ticks
+from khcli.reports.style import Heading, panels, plain
+
+Draw = Callable[[Any], None]  # fills one panel's axes
+ERROR, ESTIMATE = "pointwise error", "estimated error"
+PROFILES = 5  # times, for a solution in one space variable and time
+ARROWS = 16  # along each axis
+ASPECTS = (0.25, 2.0)  # a domain flatter or taller than this is stretched
+SWINGS = 0.25  # a range whose smaller side is this share of the larger gets colours about zero
+
+
+def draw_solution(stored: Mapping[str, Any], path: Path, heading: Heading) -> None:
+    figure = _Figure(stored)
+    rows = [row for quantity in quantities(stored) for row in figure.rows(quantity)]
+    across = max(map(len, rows))
+    heading = heading._replace(title=", at ".join(filter(None, [heading.title, figure.note])))
+    size = {"width": 4.4} if len(figure.ticks) == 1 else {"width": 3.9, "height": figure.height}
+    with panels(path, across * len(rows), across, heading=heading, **size) as all_axes:
+        for index, axes in enumerate(all_axes):
+            row, column = rows[index // across], index % across
+            if column < len(row):
+                row[column](axes)
+            else:
+                axes.set_axis_off()
+
+
+class _Figure:
+    def __init__(self, stored: Mapping[str, Any]) -> None:
+        self.ticks, self.note = ticks(stored), str(stored.get("note", ""))
+        self.names = [str(name) for name in stored["names"]]
+        self.panels = [str(label) for label in stored.get("panels", [])]
+        self.points: Any = stored.get("reference_x")
+        self.known = "exact" if "exact" in stored else "reference"
+        time = str(stored.get("time", "t"))
+        self.time_axis = self.names.index(time) if time in self.names else None
+        self.stretch = np.ptp(self.ticks[-1]) / np.ptp(self.ticks[0])
+        self.aspect = float(np.clip(self.stretch, *ASPECTS)) if self.time_axis is None else 1.0
+        self.height = 0.9 + 2.2 * min(self.aspect, 1.4)
+
+    def rows(self, q: Quantity) -> list[list[Draw]]:
+        """One row; or with several panels, a row of them for the solution and for each error."""
+        possible = {ERROR: q.error, ESTIMATE: q.estimate}
+        errors = {title: values for title, values in possible.items() if values is not None}
+        if len(self.ticks) == 1:
+            curves = [
+                partial(self._curves, v, f"{title} of {q.name}") for title, v in errors.items()
+            ]
+            return [[partial(self._solution_curves, q), *curves]]
+        shown = {self.known: q.known} if q.known is not None and not self.panels else {}
+        colours = _colours(q)
+        rows: list[list[Draw]] = []
+        for title, values in {**shown, "computed": q.computed, **errors}.items():
+            assert values is not None
+            label, style = q.name, colours
+            if title in errors:
+                label = f"{title} of {q.name}"
+                style = {"cmap": "magma", "vmin": 0, "vmax": _range(values)[1] or None}
+            arrows = q.arrows if title == "computed" else None
+            rows.append(
+                [
+                    partial(self._map, values, k, name, label, style, arrows)
+                    for k, name in enumerate(self.panels or [title])
+                ]
+            )
+        if self.panels:
+            return rows
+        profiles: list[Draw] = [partial(self._profiles, q)] if self.time_axis is not None else []
+        maps = [draw for (draw,) in rows]
+        return [maps[: len(shown) + 1] + profiles + maps[len(shown) + 1 :]]
+
+    def _map(
+        self,
+        values: Array,
+        panel: int,
+        title: str,
+        label: str,
+        style: dict[str, Any],
+        arrows: Array | None,
+        axes: Any,
+    ) -> None:
+        x, y = self.ticks
+        if values.ndim == 1:
+            size = min(20, 20_000 / len(values))
+            image = axes.scatter(*self.points.T, c=values, s=size, lw=0, **style)
+        else:
+            half = [(t[1] - t[0]) / 2 for t in self.ticks]
+            extent = (x[0] - half[0], x[-1] + half[0], y[0] - half[1], y[-1] + half[1])
+            grid = {"origin": "lower", "extent": extent, "aspect": "auto"}
+            image = axes.imshow(values[panel].T, interpolation="nearest", **grid, **style)
+        if arrows is not None and np.nan_to_num(arrows[panel]).any():
+            step = max(1, len(x) // ARROWS)
+            every = slice(step // 2, None, step)
+            along_x, along_y = arrows[panel, every, every].T
+            # On a stretched domain an arrow has to turn with it, to follow the flow.
+            along_y = along_y * self.aspect / self.stretch
+            axes.quiver(x[every], y[every], along_x, along_y, color="white", pivot="middle")
+        axes.set(title=plain(title), xlabel=plain(self.names[0]), ylabel=plain(self.names[1]))
+        axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+        axes.set_box_aspect(self.aspect)
+        axes.locator_params(nbins=4)
+        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        # Beside a flat panel there is room for a short label only.
+        bar.set_label(
+            plain(label if self.aspect > 0.7 else label.replace(" error of", "\nerror of"))
+        )
+        bar.formatter.set_useOffset(False)
+        bar.ax.yaxis.set_offset_position("left")
+
+    def _profiles(self, q: Quantity, axes: Any) -> None:
+        """The map's values along space, at several times."""
+        assert self.time_axis is not None
+        times, space = self.ticks[self.time_axis], 1 - self.time_axis
+        for k in np.linspace(0, len(times) - 1, PROFILES).round().astype(int):
+            label = plain(f"{self.names[self.time_axis]} = {times[k]:.4g}")
+            axes.plot(self.ticks[space], q.computed[0].take(k, self.time_axis), label=label, lw=1)
+        axes.set(xlabel=plain(self.names[space]), ylabel=plain(q.name))
+        axes.grid()
+        _legend_above(axes)
+
+    def _solution_curves(self, q: Quantity, axes: Any) -> None:
+        self._curves(q.computed, q.name, axes, self.panels or ["computed"])
+        if q.known is not None and q.known.ndim == 1:
+            axes.plot(self.points[:, 0], q.known, ".", ms=2, color="C1", label=self.known)
+        elif q.known is not None:
+            lines = axes.plot(self.ticks[0], q.known.T, "--", color="k", lw=0.7)
+            lines[0].set_label(self.known)
+        _legend_above(axes)
+
+    def _curves(self, values: Array, label: str, axes: Any, names: list[str] | None = None) -> None:
+        if values.ndim == 1:
+            axes.plot(self.points[:, 0], values, ".", ms=2)
+        else:
+            lines = axes.plot(self.ticks[0], values.T, lw=1.3 if names else 1)
+            for line, name in zip(lines, names or [], strict=False):
+                line.set_label(plain(name))
+        axes.set(xlabel=plain(self.names[0]), ylabel=plain(label))
+        axes.grid()
+
+
+def _legend_above(axes: Any) -> None:
+    axes.legend(
+        ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1, handlelength=1.4
+    )
+
+
+def _range(values: Array) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    return (finite.min(), finite.max()) if finite.size else (0, 1)
+
+
+def _colours(q: Quantity) -> dict[str, Any]:
+    """One scale for the known and the computed values, and for all panels."""
+    if q.is_angle:
+        return {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+    low, high = _range(q.computed if q.known is None else q.known)
+    if min(-low, high) > SWINGS * max(-low, high):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}

@@ -1,0 +1,131 @@
+"""Where solution.png cuts the domain, as far as the key `slice` leaves that open.
+
+The cut goes through the holes and regions, or else through a narrow source, or else through a peak
+of the solution. It runs along the first variables in which the solution varies.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from khcli.config.slices import Slice
+from khcli.jets import Points
+from khcli.problems.domains.shapes import Solid
+from khcli.problems.domains.sources import TESTING, generator, uniform
+from khcli.problems.problem import Problem
+from khcli.problems.terms import Term
+
+Function = Callable[[Tensor], Tensor]  # [N, d] -> [N, F]
+
+TIMES = 4  # panels, from the first time to the last
+SAMPLES = 4096
+LINE = 41  # points on a line along one variable
+OFF_CENTRE = 0.43  # of each range: near the middle, but off it, where sines vanish
+PEAKED = 8  # a peak stands this many times further from the median than the mean point does
+FLAT = 0.05  # of the largest variation along a variable: less is not worth an axis
+MARGIN = 0.02  # of a range: a cut nearer to a face would show only the boundary values
+CLIMBED = 12  # the most variables in which a peak is refined, one after another
+
+
+@dataclass(frozen=True)
+class Cut:
+    axes: list[int]  # the one or two variables that it runs along
+    points: Tensor  # [K, d]: for each panel, the values at which the other variables are held
+    stepped: int | None  # the variable that differs between panels
+
+
+def choose_cut(problem: Problem, u: Function, chosen: Slice) -> Cut:
+    names, domain, time = list(problem.variables), problem.domain, problem.time
+    held = {names.index(name): values for name, values in chosen.held.items()}
+    axes = [names.index(name) for name in chosen.axes]
+    free = [axis for axis in range(len(names)) if axis not in held]
+    point = torch.lerp(domain.lower, domain.upper, OFF_CENTRE)
+    if len(free) > (len(axes) or 2):
+        point = _point_of_interest(problem, u, point)
+    for axis, values in held.items():
+        point[axis] = values[-1]
+    axes = axes or _liveliest(problem, u, point, free)
+    if time is not None and time in free and time not in axes:
+        times = torch.linspace(domain.lower[time], domain.upper[time], TIMES, dtype=point.dtype)
+        has_panels = any(len(values) > 1 for values in held.values())
+        held[time] = times[-1:].tolist() if has_panels else times.tolist()
+        point[time] = times[-1]
+    stepped = next((axis for axis, values in held.items() if len(values) > 1), None)
+    if stepped is None:
+        return Cut(axes, point[None], None)
+    points = point.repeat(len(held[stepped]), 1)
+    points[:, stepped] = point.new_tensor(held[stepped])
+    return Cut(axes, points, stepped)
+
+
+def _point_of_interest(problem: Problem, u: Function, default: Tensor) -> Tensor:
+    domain = problem.domain
+    inside = problem.sample(SAMPLES, uniform(generator(TESTING, 2))).x
+    width = domain.upper - domain.lower
+    if not domain.contains(default[None]).all():
+        default = inside[((inside - default) / width).norm(dim=1).argmin()]
+    point = default.clone()
+    if solids := [*domain.holes.values(), *getattr(domain, "regions", {}).values()]:
+        point[domain.spatial] = _through_most(solids, domain.box.lower, domain.box.upper)
+        return point
+    for function in (*_sources(problem), u):
+        if (peak := _peak(problem, function, inside)) is not None:
+            on_face = ((peak - domain.lower) / width - 0.5).abs() > 0.5 - MARGIN
+            return torch.where(on_face, default, peak)
+    return point
+
+
+def _through_most(solids: list[Solid], lower: Tensor, upper: Tensor) -> Tensor:
+    """The centre of the solid whose plane along the first two variables meets most solids."""
+    low = torch.stack([solid.lower.clamp(lower, upper) for solid in solids])
+    high = torch.stack([solid.upper.clamp(lower, upper) for solid in solids])
+    centres = (low + high) / 2
+    meets = (low[None] <= centres[:, None]) & (centres[:, None] <= high[None])
+    return centres[meets[..., 2:].all(2).sum(1).argmax()]
+
+
+def _sources(problem: Problem) -> list[Function]:
+    """Each equation's residual at u = 0."""
+
+    def source(term: Term) -> Function:
+        return lambda x: term.at_constant(Points(x), 0.0)[0][:, None]
+
+    return [source(term) for term in problem.equations]
+
+
+def _peak(problem: Problem, function: Function, inside: Tensor) -> Tensor | None:
+    """Where the function is furthest from its median, if that stands out."""
+    values = function(inside).nan_to_num(0, 0, 0)
+    median = values.median(0).values
+    distance = (values - median).norm(dim=1)
+    if not distance.max() > PEAKED * distance.mean():
+        return None
+    peak = inside[distance.argmax()]
+    for axis in range(min(len(peak), CLIMBED)):
+        line = _line(problem, peak, axis)
+        line = torch.cat([peak[None], line[problem.domain.contains(line)]])
+        peak = line[(function(line) - median).nan_to_num(0, 0, 0).norm(dim=1).argmax()]
+    return peak
+
+
+def _liveliest(problem: Problem, u: Function, point: Tensor, free: list[int]) -> list[int]:
+    """Two of the free variables: space before the others, and those along which u varies first."""
+    space = [axis for axis in free if axis in problem.domain.spatial]
+    if len(space) > 2:
+        lines = torch.cat([_line(problem, point, axis) for axis in space])
+        values = u(lines).masked_fill(~problem.domain.contains(lines)[:, None], torch.nan)
+        values = values.reshape(len(space), LINE, -1)
+        spread = (values - values.nanmean(1, keepdim=True)).nan_to_num(0).norm(dim=(1, 2))
+        is_flat = dict(zip(space, (spread < FLAT * spread.max()).tolist(), strict=True))
+        return sorted(sorted(space, key=is_flat.__getitem__)[:2])
+    others = sorted(set(free) - set(space), key=lambda axis: (axis != problem.time, axis))
+    return (space + others)[:2]
+
+
+def _line(problem: Problem, point: Tensor, axis: int) -> Tensor:
+    low, high = problem.domain.lower[axis], problem.domain.upper[axis]
+    line = point.repeat(LINE, 1)
+    line[:, axis] = torch.linspace(low, high, LINE, dtype=point.dtype)
+    return line

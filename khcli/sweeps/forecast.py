@@ -1,0 +1,43 @@
+"""Checks every job before the first one trains, and adds up the time that they will take."""
+
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from khcli.errors import InputError, Intractable
+from khcli.runs.picture import check_slice
+from khcli.solving.prepare import estimate_seconds
+from khcli.sweeps.jobs import label
+from khcli.sweeps.manifest import Job
+
+
+@dataclass
+class Forecast:
+    seconds: list[float] = field(default_factory=list)  # of each job that will train
+    intractable: dict[Path, Intractable] = field(default_factory=dict)  # too large to build
+
+
+def forecast(jobs: dict[Path, Job]) -> Forecast:
+    """Raises InputError for the first bad job, and names it."""
+    found = Forecast()
+    verdicts: dict[str, float | Intractable] = {}
+    for folder, job in jobs.items():
+        any_seed = json.dumps(replace(job.config, seed=0).stored())
+        if any_seed not in verdicts:
+            verdicts[any_seed] = _verdict(job)
+        if isinstance(verdict := verdicts[any_seed], Intractable):
+            found.intractable[folder] = verdict
+        else:
+            found.seconds.append(verdict)
+    return found
+
+
+def _verdict(job: Job) -> float | Intractable:
+    try:
+        check_slice(job.config)
+        return estimate_seconds(job.config)
+    except Intractable as error:
+        return error
+    except InputError as error:
+        where = label([*job.values], [*job.values.values()])
+        raise InputError(f"job {where}: {error}" if where else str(error)) from None

@@ -3,6 +3,7 @@
 import math
 
 import pytest
+import sympy
 import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -13,6 +14,7 @@ from khcli.problems.describe import formula
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.symbolic.calculus import Axis, Space
 from khcli.problems.symbolic.formulas import Scope
+from khcli.problems.symbolic.imaginary import IMAGINARY, split
 from khcli.problems.symbolic.program import Field
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -107,6 +109,26 @@ def test_pooled_points_and_the_printed_formula_give_the_same_values(case):
     torch.testing.assert_close(printed, case[1](x), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sum(sin(2^j*pi*x), j, 0, 3)*sum(sin(2^j*pi*y), j, 0, 3)",
+        "(x^2 + y^2)^(1/3)*sin(2*atan2(y, x)/3)",
+        "x^y*erf(x*y)/(1 + tanh(x - y)) + asin(x*y)*log(x + y)",
+    ],
+)
+def test_derivatives_to_fourth_order_and_their_values_equal_sympys(text):
+    x, y = sympy.symbols("x y")
+    names = {"sum": lambda f, j, first, last: sympy.Sum(f, (j, first, last)).doit()}
+    theirs = sympy.sympify(text, names)
+    derivatives = {(x,): theirs.diff(x)}
+    for by in ((x, y), (x, y, y), (x, y, y, x)):
+        derivatives[by] = derivatives[by[:-1]].diff(by[-1])
+    expected = sympy.lambdify((x, y), list(derivatives.values()), "math", cse=True)(*XY[0].tolist())
+    found = [value(f"diff({text}, {', '.join(map(str, by))})")[0].item() for by in derivatives]
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
 TOKENS = [*"xyu0129.e+-*/^()[],<=π²' _", "sin", "sum", "diff", "where", "**", "u_x", "1e308", "or"]
 
 
@@ -120,6 +142,33 @@ def test_any_text_is_a_formula_or_a_one_line_error(text):
     else:
         assume(expression.is_Number)
         assert math.isfinite(float(expression))
+
+
+WORDS = [
+    *"xuibn12+-*/^(),[] ",
+    "grad(",
+    "div(",
+    "dot(",
+    "abs(",
+    "re(",
+    "u_n",
+    "d",
+    "sin",
+    "if",
+    "mm",
+]
+
+
+@settings(SEEDED, max_examples=500)
+@given(st.lists(st.sampled_from(WORDS), max_size=9).map("".join))
+def test_the_same_with_vectors_and_complex_values(text):
+    scope = Scope(Space([Axis("x"), Axis("y")], is_complex=True), None, {"b": [1, "x*i"]})
+    try:
+        parts = split(scope.formula(text))
+    except InputError as error:
+        assert "\n" not in str(error)
+    else:
+        assert not any(part.has(IMAGINARY) for part in parts)
 
 
 FUNCTIONS = """sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log log2 log10 sqrt

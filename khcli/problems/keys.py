@@ -62,7 +62,7 @@ def read_space(spec: dict[str, Any], axes: Sequence[Axis], d: int | None) -> Spa
             raise InputError(f"there are more than the limit of {limits.UNKNOWNS}")
         names = [check_name(word) for word in words]
         for k, name in enumerate(names):
-            if name in names[:k]:
+            if names.count(name) > 1:
                 raise InputError(f"'{name}' is given twice")
             if d and name in ("x", "d"):
                 raise InputError(f"with the key 'd', the name '{name}' is taken")

@@ -159,7 +159,7 @@ class Problem:
         for key in [key for key, entry in entries.items() if isinstance(entry, dict)]:
             with located(f"define.{key}"):
                 name = free(check_name(key))
-                tables[key] = table = read_table(entries.pop(key), base, space)
+                tables[key] = table = read_table(name, entries.pop(key), base, space)
                 arguments = tuple(space.coordinates[axis] for axis in table.axes)
                 given[name] = numeric(name, table.values, arguments)
         self.scope = Scope(space, d, entries, given)

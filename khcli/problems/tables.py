@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from khcli import limits
-from khcli.config.problem_file import point_file
 from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.geometry import choices, mapping
 from khcli.problems.domains.sampling import seeded
-from khcli.problems.points.pointfiles import read_values
+from khcli.problems.points import given, pointfiles
 from khcli.problems.symbolic.calculus import Space
 from khcli.text import listed, quote
 
@@ -34,32 +33,35 @@ NOTICEABLE = 0.05  # of the values' range: a larger miss or overshoot gets a war
 SAMPLES = 4096
 
 
-def read_table(entry: dict[str, Any], base: Path, space: Space) -> "Table":
+def read_table(name: str, entry: dict[str, Any], base: Path, space: Space) -> "Table":
     """The table of {file, variables}. By default it has all variables, or else those of space."""
-    entry = mapping(entry, "", ("file", "variables"))
+    entry = mapping(entry, "", (*given.KEYS, "variables"))
     if not isinstance(entry.get("file"), str):
         raise InputError("expected a formula, a list, or a point file as in {file: k.csv}")
     candidates = [list(range(len(space.names)))]
-    if (names := entry.get("variables")) is not None:
+    if (names := entry.pop("variables", None)) is not None:
         names = names if isinstance(names, list) and names else [names]
-        for name in names:
-            if name not in space.names or names.count(name) > 1:
+        for word in names:
+            if word not in space.names or names.count(word) > 1:
                 others = choices("", space.names)
-                raise InputError(f"variables: {quote(name)} is unknown or repeated; {others}")
-        candidates = [[space.names.index(name) for name in names]]
+                raise InputError(f"variables: {quote(word)} is unknown or repeated; {others}")
+        candidates = [[space.names.index(word) for word in names]]
     elif space.time is not None and space.spatial:
         candidates.append(space.spatial)
-    path, errors = point_file(entry["file"], base), []
+    errors = []
     for axes in candidates:
         variables = [space.names[axis] for axis in axes]
+        time = None if space.time is None or space.time not in axes else space.names[space.time]
         try:
-            x, values = read_values(path, variables)
+            path, wanted = given.read_entry(entry, base, variables, [name], time)
+            rows = pointfiles.read_table(path, wanted)
         except InputError as error:
             errors.append(error)
         else:
-            return Table(x, values, axes, variables)
-    fewer = "; `variables: [...]` beside `file` says which variables it depends on"
-    raise InputError(f"{errors[0]}{fewer if 'column' in str(errors[0]) else ''}")
+            return Table(rows, axes, variables, path.name)
+    lacks_one = "has no column" in str(errors[0]) and len(space.names) > 1
+    fewer = ". If it depends on fewer variables, list them under `variables`" * lacks_one
+    raise InputError(f"{errors[0]}{fewer}")
 
 
 class Table:
@@ -68,8 +70,9 @@ class Table:
     """
 
     def __init__(
-        self, x: np.ndarray, values: np.ndarray, axes: list[int], names: Sequence[str]
+        self, rows: pointfiles.Table, axes: list[int], names: Sequence[str], file: str
     ) -> None:
+        x, values, self._warnings = rows.x.copy(), rows.values[:, 0].copy(), rows.warnings
         self.points = Points(torch.from_numpy(x), values=torch.from_numpy(values))
         self.axes, self._names = axes, names
         self._lower, self._extent = x.min(0), np.ptp(x, axis=0)
@@ -88,7 +91,9 @@ class Table:
             self._spacing = np.full(len(axes), len(unit) ** (-1 / len(axes)))
             nodes, values = _to_grid(unit, values, max(MARGIN, self._spacing[0]))
         self._spline = _spline(nodes, values.reshape([len(each) for each in nodes]))
-        self.reading = f"a spline in {listed(names)}, from {layout}"
+        self.reading = f"a spline in {listed(names)} through {layout} of {file}: " + "; ".join(
+            rows.readings
+        )
 
     def values(self, x: Tensor, by: tuple[int, ...] = ()) -> Tensor:
         """[N, axes] -> [N]: the spline, differentiated along each column in `by`."""
@@ -109,11 +114,11 @@ class Table:
                 "does not cover the domain; check their units and columns"
             )
         assert self.points.values is not None
-        given, inside, warnings = self.points.values, self.values(x), []
-        low, high = float(given.min()), float(given.max())
+        stated, inside, warnings = self.points.values, self.values(x), list(self._warnings)
+        low, high = float(stated.min()), float(stated.max())
         allowed = NOTICEABLE * (high - low) + 1e-9 * max(abs(low), abs(high))
-        rows = slice(None, None, 1 + len(given) // SAMPLES)
-        if (miss := (self.values(self.points.x[rows]) - given[rows]).abs().max()) > allowed:
+        rows = slice(None, None, 1 + len(stated) // SAMPLES)
+        if (miss := (self.values(self.points.x[rows]) - stated[rows]).abs().max()) > allowed:
             warnings.append(
                 f"the spline misses a point by {miss:.3g}; points on a grid are all met"
             )

@@ -1,7 +1,7 @@
 """Building sympy expressions without sympy's own simplification.
 
-That would rewrite exp(100*(x - 10.0)) as 5e-435*exp(100*x), turn roots complex, and take minutes
-in a hundred dimensions. These constructors only fold constants (in float64), drop zeros and ones,
+That would rewrite exp(100*(x - 10.0)) as 5e-435*exp(100*x), turn roots complex, and be slow
+in many dimensions. These constructors only fold constants (in float64), drop zeros and ones,
 and collect like terms and like factors. A product's constant is always its first argument.
 """
 

@@ -1,4 +1,10 @@
-"""Symbolic derivatives, and the symbols for a problem's coordinates and fields."""
+"""Symbolic derivatives, and the symbols for a problem's coordinates and fields.
+
+Why not sympy's own `diff`: every command derives its sources anew, and that is too slow. For the
+Laplacian of poisson10d_chain at d=50 it takes 2.1 s against 0.07 s here, and for that of
+poisson10d_tensor over 15 s against 0.8 s (CPU time; benchmarks/symbolic.py). It also simplifies
+as it goes, which costs precision (see `algebra`). The tests compare the two.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -326,7 +326,9 @@ class Scope:
         if name in ("laplace", "grad", "div", "diff"):
             return self._derivative(name, children, local)
         if name == "dot":
-            return vectors.dot(*(self._vector(child, local) for child in children))
+            a, b = (self._vector(child, local) for child in children)
+            self._spend(vectors.size(a) * math.prod(vectors.shape(b)[1:]))
+            return vectors.dot(a, b)
         first = self._scalar(children[0], local)
         if name == "where":
             if first.is_Number:  # the other branch may be out of range

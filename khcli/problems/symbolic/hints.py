@@ -130,8 +130,10 @@ def _denominator(text: str, order: int, space: Space) -> list[str] | None:
 def missing_operator(error: MissingOperator, context: Context) -> str:
     """The end of the message: nothing, or a semicolon and a hint."""
     before, found, following = error.before[-1], error.after[0], error.after[1]
-    if match := re.search(r"(\w+) ?\^ ?\(?(-?[\d.]+)\)? ?(?=[\w(])", normalize(context.text)):
-        name, exponent = match.groups()
+    if match := re.search(
+        r"(?<!\w)(\w+) \^ (?:\( )?((?:- )?[\d.]+)(?: \))?$", " ".join(error.before[-6:])
+    ):
+        name, exponent = match[1], match[2].replace(" ", "")
         if context.is_function(name) and not context.is_value(name):
             argument = _argument(error.after)
             if exponent != "-1":

@@ -31,6 +31,7 @@ _SPELLINGS = str.maketrans(
     | dict.fromkeys("−–—‐", "-")
     | dict.fromkeys("×·⋅∗", "*")
 )
+_HINTED = 500  # characters of a formula that are searched for a hint
 _HINTS = {  # for a sign that is not allowed: a pattern in the text, and what to say if it is there
     ".": [
         (r"\.[*/^]", "write * / and ^ without the dot"),
@@ -92,7 +93,7 @@ def parse(text: str) -> Node:
 def parse_equation(text: str) -> tuple[Node, Node]:
     parser = _Parser(text)
     if parser.tokens.count("=") != 1:
-        several = re.search(r"=.*(,|\band\b).*[^<>=!]=[^=]", text) and "where" not in text
+        several = re.search(r"=.*(,|\band\b).*[^<>=!]=[^=]", text[:_HINTED]) and "where" not in text
         hint = "; give several as a list" if several else ""
         raise InputError(f"{quote(text)} must have the form 'left = right', with one '='{hint}")
     left = parser.formula()
@@ -115,7 +116,11 @@ class _Parser:
         self.position = self.depth = 0
         for token in self.tokens[:-1]:
             if token not in _SIGNS and not _is_word(token):
-                hints = (say for pattern, say in _HINTS.get(token, ()) if re.search(pattern, text))
+                hints = (
+                    say
+                    for pattern, say in _HINTS.get(token, ())
+                    if re.search(pattern, text[:_HINTED])
+                )
                 hint = next((f"; {say}" for say in hints), "")
                 raise InputError(f"{quote(token)} is not allowed in {quote(text)}{hint}")
 

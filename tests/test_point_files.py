@@ -100,6 +100,7 @@ def test_names_that_are_easily_confused(read, header, variables):
         (CLEAN.replace("x,y", "x,z"), "has no column 'y'"),
         ("x,y,x,u\n1,2,3,4\n", "2 columns for 'x'"),
         ("x,y,a,b\n1,2,3,4\n", "has no column 'u', and the values may be in 'a', 'b'"),
+        ("id,x,y,u\na,1,2,3\nb,1,2,3\nTotal,2,4,6\n", "row 4 is labelled 'Total'"),
         ("1 2 3 4 5\n", "row 1 has 5 columns"),
         (b"PK\x03\x04\0\0", "spreadsheet"),
         pytest.param("1," * 100_000, "limit", id="endless"),
@@ -263,6 +264,13 @@ def test_a_column_for_each_time(given, header, gap, variables):
     assert table(found) == [[1, 1, 4], [2, 0.5, 5], [2, 1, 6]]
     assert "from the '@' in the header" in found.readings[0]
     assert found.warnings == ["1 of 4 points have NaN values, and are left out"]
+
+
+def test_a_series_as_a_spreadsheet_saves_it(given):
+    for content in ('"% X","u @ t=1","u @ t=2"\n3,4,5\n', "u (1) @ t=1,u (1) @ t=2,X\n4,5,3\n"):
+        assert table(given(content, "x t")) == [[3, 1, 4], [3, 2, 5]]
+    with pytest.raises(InputError, match="row 2: the cell of 'u' is empty"):
+        given("% X,u @ t=1,u @ t=2\n3,4,\n", "x t")
 
 
 def test_a_single_time_in_the_header(given):

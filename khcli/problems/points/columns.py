@@ -50,7 +50,7 @@ class Chunk(NamedTuple):
 
 def _bare(name: str) -> str:
     """A column's name without its unit: x (m), x [m] and x/m are x; x[1] and x_1 are x1."""
-    name = re.sub(r"^(\w)(?:\[(\d+)\]|_(\d+)\b)", r"\1\2\3", name.strip())
+    name = re.sub(r"^(\w)(?:\[(\d+)\]|_(\d+)\b)", r"\1\2\3", name.strip().removeprefix("% "))
     return normalize(_UNIT.sub("", name).split("/")[0].split("@")[0])
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from khcli import limits
 from khcli.errors import InputError
 from khcli.problems.points.columns import Chunk, Columns, find_columns, match, plain_columns
-from khcli.problems.points.series import Series, find_series
+from khcli.problems.points.series import Series, find_series, is_stamped
 from khcli.problems.points.wanted import Wanted, listed
 from khcli.text import open_text, quote
 
@@ -32,6 +32,7 @@ _WORD = re.compile(  # a name takes in its unit, and COMSOL's '@ t=0.5, k=2'
 )
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|]) *"[^"]*(""[^"]*)*\Z')  # a cell that goes on in the next line
 _ROW_START = re.compile(r"\n[ \t,;|]*[^\s,;|#%]")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 _COUNTED_AT_ONCE = 2**20  # characters
 
 
@@ -172,7 +173,8 @@ def _layout(head: list[Line], wanted: Wanted) -> _Layout:
     pairs = [(each, headers[each]) for each in rows if each in headers]
     pairs += [(each, names) for each in rows for names in headers.values()]
     fitting = [(each, names) for each, names in pairs if len(names) == len(rows[each])]
-    delimiter, names = (fitting or list(headers.items()))[0]
+    splitting = [(each, names) for each, names in headers.items() if len(names) > 1]
+    delimiter, names = (fitting or splitting or list(headers.items()))[0]
     if rows and not fitting and (delimiter.isspace() or _is_comment(head[position][1])):
         found = match(names, wanted)
         order = [found[name][0] for name in wanted.variables if name in found]
@@ -196,8 +198,8 @@ def _named(delimiter: str, header: list[str], start: int, wanted: Wanted) -> _La
 
 def _varied(header: list[str], wanted: Wanted) -> list[str]:
     """The variables whose values are in the header. A fault in it is reported by `_named`."""
-    stamped = [name for name in header if "@" in name]
-    series = find_series([name for name in header if "@" not in name] + stamped[:1], wanted)
+    stamped = [name for name in header if is_stamped(name)]
+    series = find_series([name for name in header if not is_stamped(name)] + stamped[:1], wanted)
     return series.varied if series else []
 
 
@@ -258,7 +260,7 @@ def _contradicts_plain_order(names: list[str], wanted: Wanted) -> bool:
     """Whether a comment with a word for each column forbids taking the variables in order."""
     if wanted.columns:
         return any(isinstance(column, str) for column in wanted.columns.values())
-    return any("@" in name for name in names) or any(
+    return any(map(is_stamped, names)) or any(
         wanted.names.index(name) not in columns for name, columns in match(names, wanted).items()
     )
 
@@ -280,8 +282,15 @@ class _Rows:
         self.delimiter, self.columns, _, self.width, self.series = layout
         self.marks: dict[str, int] = {}  # the first row with each decimal mark
         self.grouped = self.delimiter != ";"  # every comma so far could separate thousands
+        self.last: tuple[int, list[str]] = (0, [])  # the last row's number, and its labels
 
     def finish(self) -> None:
+        number, labels = self.last
+        if self.columns.fields and (label := next(filter(_SUMMARY.fullmatch, labels), None)):
+            raise InputError(
+                f"row {number} is labelled {quote(label)}, so it seems to sum up the others; "
+                "delete it, or if it is a point, label it otherwise"
+            )
         if "," in self.marks and self.grouped:
             raise InputError(
                 f"row {self.marks[',']}: a comma before three digits may mark decimals or "
@@ -305,6 +314,7 @@ class _Rows:
             for row in self.series.stack(cells) if self.series else [cells]:
                 numbers.append([self._number(row[k], number, names[k], k in valued) for k in used])
                 rows.append(row)
+        self.last = number, [rows[-1][k].strip() for k in others]
         return Chunk(
             self.columns, np.array(numbers), [[row[k].strip() for row in rows] for k in others]
         )

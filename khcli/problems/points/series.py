@@ -33,9 +33,13 @@ class Series(NamedTuple):
         return f"{each}, with {listed(self.varied)} from the '@' in the header"
 
 
+def is_stamped(name: str) -> bool:
+    return bool(_SETTING.search(name.partition("@")[2]))
+
+
 def find_series(header: Sequence[str], wanted: Wanted) -> Series | None:
     """The series, if a variable that has no column is given a value after an '@'."""
-    shared = [k for k, name in enumerate(header) if "@" not in name]
+    shared = [k for k, name in enumerate(header) if not is_stamped(name)]
     if len(shared) == len(header):
         return None
     present = match([header[k] for k in shared], wanted)

@@ -1,15 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
+LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
-.PHONY: demo test lint bench bench-accuracy bench-refine bench-paper reproduce-tables
+.PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-paper reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+# The tests on the lowest version of each library in setup.cfg. Give PYTHON=python3.10 as well.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest $(or $(ARGS),-n 2)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -38,4 +43,12 @@ $(BIN)/python:
 # A stamp per extra, so that pip runs again only when the packaging changes.
 .venv/.dev .venv/.bench: .venv/.%: $(PACKAGING) | $(BIN)/python
 	$(INSTALL) ".[$*]"
+	touch $@
+
+# Each range 'name>=low,<high' becomes the constraint 'name==low'.
+$(LOWEST)/.installed: setup.cfg pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	sed -n 's/^ *\([A-Za-z_-]*\)>=\([0-9.]*\),<.*/\1==\2/p' setup.cfg > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --disable-pip-version-check \
+		-c $(LOWEST)/constraints.txt -e ".[dev]"
 	touch $@

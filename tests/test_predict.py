@@ -13,9 +13,12 @@ import torch
 
 import khcli
 from khcli.cli.main import main
+from khcli.config.compose import build
+from khcli.config.overrides import parse
 from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.runs.folder import read_result
+from khcli.runs.run import run as run_folder
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PROBLEM = """
@@ -109,6 +112,16 @@ def test_the_exported_program_needs_torch_alone(run, here):
         "torch.testing.assert_close(u(x.float()).float(), expected.float())\n"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("model", ["pinn", "horder", "kan", "kst", "tnn"])
+def test_every_network_can_be_exported(model, tmp_path):
+    keys = "problem=poisson2d p=3 steps=0 points=20 boundary_points=20"
+    run_folder(build(parse([f"model={model}", *keys.split()])), tmp_path, report=lambda _: None)
+    assert main(["export", str(tmp_path), f"out={tmp_path / 'u.pt2'}"]) == 0
+    x = torch.linspace(0, 1, 10, dtype=torch.float64).view(5, 2)
+    program = torch.export.load(tmp_path / "u.pt2").module()
+    torch.testing.assert_close(program(x), khcli.load(tmp_path)(x))
 
 
 def test_the_relative_residual_is_on_the_scale_of_the_closing_table(run, here):

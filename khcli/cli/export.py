@@ -13,6 +13,7 @@ For a grid:
 """
 
 import math
+from importlib.metadata import version
 
 from khcli.cli.display import complain, say
 from khcli.cli.files import folder_and_options, name_list, replacing, require_run, required_path
@@ -44,7 +45,8 @@ def main(arguments: list[str]) -> int:
     if suffix == ".pt2":
         with replacing(out, folder) as file:
             export.write_program(file, solution)
-        say(f"Wrote {export.signature(export.field_names(problem), problem.variables)} to {out}")
+        say(f"Wrote {export.signature(problem.fields, problem.variables)} to {out}")
+        say(f"Load it with torch {version('torch').split('+')[0]}; an older one may not read it.")
         return 0
     for key in options:
         if key not in problem.variables:
@@ -54,7 +56,7 @@ def main(arguments: list[str]) -> int:
     with replacing(out, folder) as file:
         grid = export.make_grid(problem, solution, axes, fixed, int(size) if size else None)
         (export.write_npz if suffix == ".npz" else export.write_vtk)(file, grid)
-    u = grid.fields[export.field_names(problem)[0]]
+    u = grid.fields[problem.fields[0]]
     if all(map(math.isnan, u.flat)):
         complain("warning: the whole grid lies outside the domain; hold its variables elsewhere")
     points = " x ".join(map(str, u.shape))

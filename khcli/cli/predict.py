@@ -17,7 +17,7 @@ Points outside the domain give NaN.
 from khcli.cli.display import complain, say
 from khcli.cli.files import folder_and_options, name_list, replacing, require_run, required_path
 from khcli.errors import InputError, suggest
-from khcli.text import require_file
+from khcli.text import counted, require_file
 
 USAGE = "khorder predict DIR points=FILE out=FILE [derivatives=true]"
 KEYS = ("points", "out", "derivatives", "columns.NAME", "sheet", "axes")
@@ -67,5 +67,5 @@ def main(arguments: list[str]) -> int:
     say(f"Read {points.name}: {'; '.join(written.readings)}")
     for warning in written.warnings:
         complain(f"warning: {warning}")
-    say(f"Wrote {written.rows:,} point{'s' * (written.rows > 1)} to {out}")
+    say(f"Wrote {counted(written.rows, 'point')} to {out}")
     return 0

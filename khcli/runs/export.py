@@ -17,19 +17,17 @@ from khcli.problems.problem import Problem
 
 GRID = {1: 2001, 2: 401, 3: 65}  # points on each axis, by the number of axes
 MAX_GRID = 50_000_000  # points in all
+MAX_BATCH = 2**31 - 1  # points in one call of a program; torch 2.6 needs a bound for some networks
 TILE = 2**18  # coordinates evaluated at once
-
-
-def field_names(problem: Problem) -> Sequence[str]:
-    return getattr(problem, "fields", ("u",))
 
 
 def write_program(file: IO[bytes], solution: Solution) -> None:
     """A torch.export program [N, d] -> [N] or [N, F], for any N. It takes float32 or float64."""
     example = torch.tensor([solution.center] * 3, dtype=torch.float64)
-    batch = {0: torch.export.Dim("points")}
+    batch = {0: torch.export.Dim("points", max=MAX_BATCH)}
+    # Strict tracing, the default of torch 2.6, cannot follow the NumPy that prepares the basis.
     program = torch.export.export(
-        solution.requires_grad_(False), (example,), dynamic_shapes=[batch]
+        solution.requires_grad_(False), (example,), dynamic_shapes=[batch], strict=False
     )
     for node in list(program.graph.nodes):  # these would tie the input to the example's dtype
         if "_assert_tensor_metadata" in str(node.target):
@@ -93,8 +91,9 @@ def make_grid(
     centre |= given
 
     shape, step = (size,) * len(axes), max(1, TILE // len(names))
-    exact = [f"{name}_exact" for name in field_names(problem) if problem.has_exact]
-    fields = {name: np.empty(shape) for name in (*field_names(problem), *exact)}
+    solved = [k for k, formula in enumerate(problem.solutions) if formula is not None]
+    exact = [f"{problem.fields[k]}_exact" for k in solved]
+    fields = {name: np.empty(shape) for name in (*problem.fields, *exact)}
     for start in range(0, math.prod(shape), step):
         rows = np.arange(start, min(start + step, math.prod(shape)))
         x = torch.tensor(list(centre.values()), dtype=torch.float64).repeat(len(rows), 1)
@@ -103,15 +102,16 @@ def make_grid(
         inside = domain.contains(x)
         values = x.new_full((len(fields), len(x)), torch.nan)
         if inside.any():
-            known = [problem.exact(x[inside]).reshape(-1, len(exact)).T] if exact else []
-            values[:, inside] = torch.cat([solution.jet(x[inside], Needs()), *known])
+            points = x[inside]
+            found = [solution.jet(points, Needs())]
+            if solved:
+                found.append(problem.exact(points).reshape(len(points), -1).T[solved])
+            values[:, inside] = torch.cat(found)
         for array, row in zip(fields.values(), values, strict=True):
             array.flat[rows] = row.numpy()
     held = {name: centre[name] for name in names if name not in ticks}
     where = ", ".join(f"{name}={value:g}" for name, value in held.items())
-    return Grid(
-        ticks, held, fields, signature(field_names(problem), axes) + f" at {where}" * bool(held)
-    )
+    return Grid(ticks, held, fields, signature(problem.fields, axes) + f" at {where}" * bool(held))
 
 
 def write_npz(file: IO[bytes], grid: Grid) -> None:

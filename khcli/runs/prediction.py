@@ -14,7 +14,6 @@ from torch import Tensor
 from khcli.jets import Needs, Points
 from khcli.problems.points.columns import Chunk
 from khcli.problems.problem import Problem
-from khcli.runs.export import field_names
 from khcli.runs.loaded import LoadedSolution
 
 _LEGACY_BYTE = re.compile("[\udc80-\udcff]")  # how a byte that is not UTF-8 was read
@@ -30,12 +29,12 @@ class Written:
 def result_names(problem: Problem, derivatives: bool) -> list[str]:
     """The fields; with `derivatives` their gradients, the residuals, and the relative residuals."""
     if not derivatives:
-        return list(field_names(problem))
+        return list(problem.fields)
     count = len(problem.equations)
     residuals = ["residual"] if count == 1 else [f"residual_{k + 1}" for k in range(count)]
     return [
-        *field_names(problem),
-        *(f"{name}_{variable}" for name in field_names(problem) for variable in problem.variables),
+        *problem.fields,
+        *(f"{name}_{variable}" for name in problem.fields for variable in problem.variables),
         *residuals,
         *(f"relative_{name}" for name in residuals),
     ]

@@ -8,8 +8,8 @@ import numpy as np
 from khcli.errors import InputError
 from khcli.problems.points.archives import load_arrays
 from khcli.problems.points.columns import Chunk, Columns, find_columns, match, plain_columns
-from khcli.problems.points.wanted import Wanted, listed
-from khcli.text import quote
+from khcli.problems.points.wanted import Wanted
+from khcli.text import listed, quote
 
 AXES = "u_axes"  # the array in which `khorder export` names the axes of its grid
 _REAL = "fiu"  # NumPy's kinds of real numbers

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from khcli.errors import InputError
-from khcli.problems.points.wanted import Wanted, listed
+from khcli.problems.points.wanted import Wanted
 from khcli.problems.symbolic.syntax import normalize
-from khcli.text import quote
+from khcli.text import listed, quote
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])")
 _UNIT_WORD = re.compile(
@@ -20,6 +20,7 @@ _NAMED_AXIS = re.compile(  # Fluent's x-coordinate, Tecplot's CoordinateX
     r"([xyz])[\s_-]?(?:coord(?:inate)?|pos(?:ition)?)"
     r"|(?:coord(?:inate)?|pos(?:ition)?|points)[\s_:-]?([xyz])"
 )
+_SHOWN = 20  # columns in a message
 _LABEL = re.compile(
     r"|id|index|n|no|row|label|name|unnamed: 0|(node|point|cell)[\s_]?(number|id)?|vtk\w+"
 )
@@ -159,7 +160,7 @@ def find_columns(header: Sequence[str], wanted: Wanted) -> Columns:
     for name in wanted.variables:
         names[source[name]] = name
     fields = [name for name in wanted.fields if name in source]
-    reading = listed([f"{name} from {_quoted([header[k]])}" for name, k in source.items()])
+    reading = listed([f"{name} from {_quoted([header[k]])}" for name, k in source.items()], _SHOWN)
     if missing := [name for name in wanted.fields if name not in source]:
         reading += f"; no column for {listed(missing)}"
     if others and wanted.fields:
@@ -230,4 +231,4 @@ def plain_columns(count: int, wanted: Wanted) -> Columns | None:
 
 def _quoted(names: Sequence[str]) -> str:
     """Column names for a message. A byte of a legacy encoding shows as U+FFFD."""
-    return listed([quote(re.sub("[\udc80-\udcff]", "\ufffd", name)) for name in names])
+    return listed([quote(re.sub("[\udc80-\udcff]", "\ufffd", name)) for name in names], _SHOWN)

@@ -15,8 +15,8 @@ from khcli import limits
 from khcli.errors import InputError
 from khcli.problems.points.columns import Chunk, Columns, find_columns, match, plain_columns
 from khcli.problems.points.series import Series, find_series, is_stamped
-from khcli.problems.points.wanted import Wanted, listed
-from khcli.text import open_text, quote
+from khcli.problems.points.wanted import Wanted
+from khcli.text import listed, open_text, quote
 
 Line = tuple[int, str]  # its number in the file, and its text
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from khcli.errors import InputError
 from khcli.problems.points.columns import match
-from khcli.problems.points.wanted import Wanted, listed
-from khcli.text import quote
+from khcli.problems.points.wanted import Wanted
+from khcli.text import counted, listed, quote
 
 _SETTING = re.compile(r"(\w+)\s*=\s*([-+]?[0-9.]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?)")
 
@@ -29,8 +29,8 @@ class Series(NamedTuple):
 
     @property
     def reading(self) -> str:
-        each = f"each row is {len(self.rows)} point{'s' * (len(self.rows) > 1)}"
-        return f"{each}, with {listed(self.varied)} from the '@' in the header"
+        points, varied = counted(len(self.rows), "point"), listed(self.varied)
+        return f"each row is {points}, with {varied} from the '@' in the header"
 
 
 def is_stamped(name: str) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from khcli import limits
 from khcli.errors import InputError, suggest
-from khcli.text import quote
+from khcli.text import listed, quote
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,3 @@ class Wanted:
         """Points with values are held in memory. Points alone pass through, and have no limit."""
         if self.fields and count > limits.ROWS:
             raise InputError(f"has more than the limit of {limits.ROWS:,} rows")
-
-
-def listed(words: Sequence[str], most: int = 12) -> str:
-    """Words with commas between them, and without the middle of a long list."""
-    return ", ".join(words if len(words) <= most else [*words[: most - 3], "...", *words[-2:]])

@@ -10,8 +10,8 @@ from khcli.errors import InputError
 from khcli.problems.points.archives import check_unpacked_size, reading_as
 from khcli.problems.points.columns import Chunk
 from khcli.problems.points.delimited import read_lines
-from khcli.problems.points.wanted import Wanted, listed
-from khcli.text import quote
+from khcli.problems.points.wanted import Wanted
+from khcli.text import listed, quote
 
 
 def read_workbook(path: Path, wanted: Wanted, cells: int) -> Iterator[Chunk]:

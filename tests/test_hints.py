@@ -49,6 +49,7 @@ def complaint(**changes):
         ("14*mm", "leave the unit out"),
         ("293 K", "leave the unit out"),
         ("60 W/(m*K)", "leave the unit out"),
+        ("20 ℃", "leave the unit out"),
         ("20 °C", "leave the unit out"),
         ("sin(30°)", "radians"),
         ("sin(30 deg)", "30*pi/180"),

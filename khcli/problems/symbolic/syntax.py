@@ -41,7 +41,10 @@ _HINTS = {  # for a sign that is not allowed: a pattern in the text, and what to
     "%": [(r"%\s*[\w(]", "write mod(a, b)"), ("", "write a percentage as a fraction: 5/100")],
     "|": [(r"\|\|", "write 'or' between comparisons"), ("", "write abs(a) for |a|")],
     "&": [("", "write 'and' between comparisons")],
-    "°": [(r"°\s*[CFK]", "leave the unit out"), ("", "angles are in radians: 30° is 30*pi/180")],
+    "°": [
+        (r"°\s*[CFK]|[℃℉]", "leave the unit out"),
+        ("", "angles are in radians: 30° is 30*pi/180"),
+    ],
     "!": [(r"[\w)]!", "write n! as prod(k, k, 1, n)")],
     "√": [("", "write sqrt(a)")],
     "\ufffd": [("", "save the file as UTF-8")],

@@ -25,7 +25,7 @@ PLANE = {"names": ["x", "y"], "axes0": AXIS, "axes1": AXIS}
 
 def cut(u=lambda x: x.sum(1), chosen=None, error=None, **spec):
     spec = {"variables": CUBE, "equation": "laplace(u) = 1", "conditions": {"rest": "u = 0"}} | spec
-    solution = SimpleNamespace(jet=lambda x, needs: u(x)[None])
+    solution = SimpleNamespace(jet=lambda x, needs: u(x).reshape(len(x), -1).T)
     return picture(build_problem(spec), solution, chosen, error)
 
 
@@ -66,11 +66,13 @@ def test_the_cut_runs_along_what_varies():
 
 
 def test_time_gets_panels_wherever_it_is_listed(drawn):
-    variables = {"t": [0, 3], "x": [0, 1], "y": [0, 1]}
-    arrays = cut(lambda x: x[:, 0] + x[:, 2], variables=variables, equation="u_t = laplace(u)")
+    variables = {"age": [0, 5], "x": [0, 1], "y": [0, 1]}
+    arrays = cut(
+        lambda x: x[:, 0] + x[:, 2], variables=variables, time="age", equation="u_age = laplace(u)"
+    )
     assert list(arrays["names"]) == ["x", "y"]
-    assert arrays["u"][:, 0, -1].tolist() == [1, 2, 3, 4]
-    assert {"plate", "u", "t = 0", "t = 1", "t = 2", "t = 3"} <= drawn(arrays)[1]
+    assert arrays["u"][:, 0, -1].tolist() == pytest.approx([1, 2, 4, 6])
+    assert {"plate", "u", "age = 0", "age = 1", "age = 3", "age = 5"} <= drawn(arrays)[1]
 
 
 def test_the_user_chooses_the_cut(drawn):
@@ -107,6 +109,23 @@ def test_each_field_gets_a_row_and_a_velocity_gets_arrows(drawn):
     assert {"u", "v", "p", "|(u, v)|"} <= texts and len(figure.axes) == 4
     (arrows,) = figure.axes[-1].collections
     assert np.allclose(arrows.U, -arrows.Y) and np.allclose(arrows.V, arrows.X)
+
+
+def test_two_species_are_no_velocity():
+    spec = {"variables": {"x": [0, 1], "y": [0, 1]}, "unknowns": ["u", "v"]}
+    spec["conditions"] = {"rest": ["u = 0", "v = 0"]}
+    species = ["laplace(u) = v", "v_xx + v_yy = u"]
+    strain = ["laplace(u) + diff(u_x + v_y, x) = 1", "laplace(v) + diff(u_x + v_y, y) = 0"]
+    assert "velocity" not in cut(lambda x: x, equation=species, **spec)
+    turned = cut(lambda x: x, {"axes": ["y", "x"]}, equation=strain, **spec)
+    assert list(turned["velocity"]) == ["v", "u"]
+
+
+def test_a_constant_that_is_free_is_no_error_and_a_field_may_lack_its_exact():
+    u = np.stack([X, Y, X * Y], -1)
+    arrays = {"fields": ["a", "b", "p"], "floating": [2], "u": u, "exact": u + [1, np.nan, 7]}
+    a, b, p = quantities(PLANE | arrays)
+    assert np.allclose(a.error, 1) and b.error is None and np.allclose(p.error, 0)
 
 
 def test_a_warning_is_in_the_picture(drawn):

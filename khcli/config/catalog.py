@@ -4,6 +4,8 @@ from importlib.metadata import entry_points
 from importlib.resources import files
 from pathlib import Path
 
+import yaml
+
 from khcli.errors import InputError, suggest
 
 CONF = Path(str(files("khcli.conf")))
@@ -66,11 +68,13 @@ def find(group: str, name: object) -> Path:
 
 
 def describe(group: str, name: str) -> str:
-    """An option's first comment, up to the end of a line that ends a sentence."""
+    """An option's `description`; or its first comment, up to a line that ends a sentence."""
     if group == "model" and name not in packaged(group):
         return f"From another package: {plugins()[name]}"
-    parts = []
-    for line in find(group, name).read_text(encoding="utf-8").splitlines():
+    text, parts = find(group, name).read_text(encoding="utf-8"), []
+    if group == "example" and (description := yaml.load(text, yaml.BaseLoader).get("description")):
+        return str(description)
+    for line in text.splitlines():
         if line.startswith("#") and "@package" not in line:
             parts.append(line[1:].strip())
         if parts and (line.endswith(".") or not line.startswith("#")):

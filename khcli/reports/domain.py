@@ -85,9 +85,9 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
 
 def _draw_regions(axes: Any, problem: Problem, x: Any, projected: np.ndarray) -> None:
     """Tints those of the points x [N, d] that lie in a region."""
-    regions = getattr(problem.domain, "regions", {})
-    for (name, solid), colour in zip(regions.items(), cycle(REGION_COLOURS)):
-        within = projected[solid.covers(x[:, problem.domain.spatial]).numpy()]
+    domain = problem.domain
+    for number, (name, colour) in enumerate(zip(domain.regions, cycle(REGION_COLOURS)), 1):
+        within = projected[(domain.region_at(x[:, domain.spatial]) == number).numpy()]
         axes.plot(*within.T, ".", color=colour, markersize=3, markeredgewidth=0, zorder=0.5)
         axes.plot([], [], "s", color=colour, markersize=7, label=plain(f"region {name}")[:40])
 

@@ -34,18 +34,28 @@ def quantities(stored: Mapping[str, Any]) -> list[Quantity]:
         known, computed = (
             stored[key].reshape(-1, len(fields)) for key in ("reference_u", "reference_computed")
         )
+    if known is not None and len(floating := stored.get("floating", [])):
+        difference = np.ma.masked_invalid(computed - known).reshape(-1, len(fields))
+        known = known + difference.mean(0).filled(0) * np.isin(range(len(fields)), floating)
     if "estimated_error" in stored:
         estimate = abs(stored["estimated_error"].reshape(shape))
+
+    def known_in(columns: list[int]) -> Array | None:
+        """`exact` and a reference may leave fields out."""
+        if known is None or np.isnan(known[..., columns]).any(-1).all():
+            return None
+        return known[..., columns]
 
     def quantity(
         name: str, columns: list[int], of: Callable[[Array], Array], **more: Any
     ) -> Quantity:
         own = estimate if estimate is None or estimate.shape[-1] == 1 else estimate[..., columns]
+        truth = known_in(columns)
         return Quantity(
             name,
             of(u[..., columns]),
-            None if known is None else of(known[..., columns]),
-            None if known is None else _length((computed - known)[..., columns]),
+            None if truth is None else of(truth),
+            None if truth is None else _length(computed[..., columns] - truth),
             None if own is None else _length(own),
             **more,
         )
@@ -54,7 +64,7 @@ def quantities(stored: Mapping[str, Any]) -> list[Quantity]:
         found = []
         for name in (field.removesuffix("_re") for field in fields if field.endswith("_re")):
             parts = [fields.index(f"{name}_re"), fields.index(f"{name}_im")]
-            known_phase = None if known is None else _angle(known[..., parts])
+            known_phase = None if (truth := known_in(parts)) is None else _angle(truth)
             found.append(quantity(f"|{name}|", parts, _length))
             found.append(
                 Quantity(f"phase of {name}", _angle(u[..., parts]), known_phase, is_angle=True)

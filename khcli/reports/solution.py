@@ -12,7 +12,7 @@ from khcli.reports.style import Heading, panels, plain
 
 Draw = Callable[[Any], None]  # fills one panel's axes
 ERROR, ESTIMATE = "pointwise error", "estimated error"
-PROFILES = 5  # times, for a solution in one space variable and time
+PROFILES = (0, 0.1, 0.3, 0.6, 1)  # of the time range: uneven, so as not to hide an oscillation
 ARROWS = 16  # along each axis
 ASPECTS = (0.25, 2.0)  # a domain flatter or taller than this is stretched
 SWINGS = 0.25  # a range whose smaller side is this share of the larger gets colours about zero
@@ -52,7 +52,8 @@ class _Figure:
         errors = {title: values for title, values in possible.items() if values is not None}
         if len(self.ticks) == 1:
             curves = [
-                partial(self._curves, v, f"{title} of {q.name}") for title, v in errors.items()
+                partial(self._curves, v, f"{title} of {q.name.strip('|')}")
+                for title, v in errors.items()
             ]
             return [[partial(self._solution_curves, q), *curves]]
         shown = {self.known: q.known} if q.known is not None and not self.panels else {}
@@ -62,7 +63,7 @@ class _Figure:
             assert values is not None
             label, style = q.name, colours
             if title in errors:
-                label = f"{title} of {q.name}"
+                label = f"{title} of {q.name.strip('|')}"
                 style = {"cmap": "magma", "vmin": 0, "vmax": _range(values)[1] or None}
             arrows = q.arrows if title == "computed" else None
             rows.append(
@@ -119,7 +120,7 @@ class _Figure:
         """The map's values along space, at several times."""
         assert self.time_axis is not None
         times, space = self.ticks[self.time_axis], 1 - self.time_axis
-        for k in np.linspace(0, len(times) - 1, PROFILES).round().astype(int):
+        for k in (round(share * (len(times) - 1)) for share in PROFILES):
             label = plain(f"{self.names[self.time_axis]} = {times[k]:.4g}")
             axes.plot(self.ticks[space], q.computed[0].take(k, self.time_axis), label=label, lw=1)
         axes.set(xlabel=plain(self.names[space]), ylabel=plain(q.name))

@@ -19,7 +19,7 @@ from khcli.problems.terms import Term
 
 Function = Callable[[Tensor], Tensor]  # [N, d] -> [N, F]
 
-TIMES = 4  # panels, from the first time to the last
+TIMES = (0, 0.2, 0.6, 1)  # of the range: uneven, or an oscillation could look the same at each
 SAMPLES = 4096
 LINE = 41  # points on a line along one variable
 OFF_CENTRE = 0.43  # of each range: near the middle, but off it, where sines vanish
@@ -48,7 +48,7 @@ def choose_cut(problem: Problem, u: Function, chosen: Slice) -> Cut:
         point[axis] = values[-1]
     axes = axes or _liveliest(problem, u, point, free)
     if time is not None and time in free and time not in axes:
-        times = torch.linspace(domain.lower[time], domain.upper[time], TIMES, dtype=point.dtype)
+        times = torch.lerp(domain.lower[time], domain.upper[time], point.new_tensor(TIMES))
         has_panels = any(len(values) > 1 for values in held.values())
         held[time] = times[-1:].tolist() if has_panels else times.tolist()
         point[time] = times[-1]
@@ -67,7 +67,7 @@ def _point_of_interest(problem: Problem, u: Function, default: Tensor) -> Tensor
     if not domain.contains(default[None]).all():
         default = inside[((inside - default) / width).norm(dim=1).argmin()]
     point = default.clone()
-    if solids := [*domain.holes.values(), *getattr(domain, "regions", {}).values()]:
+    if solids := [*domain.holes.values(), *domain.regions.values()]:
         point[domain.spatial] = _through_most(solids, domain.box.lower, domain.box.upper)
         return point
     for function in (*_sources(problem), u):

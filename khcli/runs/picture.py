@@ -6,6 +6,7 @@ u, exact              [n0] or [n0, n1], NaN outside the domain. Several panels a
 estimated_error       the same; without the fields' axis if there is one estimate for all
 panels, note          the value that each panel holds, and the values that all of them hold
 fields, complex       the real fields' names, and whether they are real and imaginary parts
+floating              the indices of the fields that are fixed only up to a constant
 velocity              the fields that are a vector's components along the cut, if any
 reference_x, reference_u, reference_computed   the reference, if the cut is the whole domain
 """
@@ -54,7 +55,7 @@ def picture(
         return solution.jet(x, Needs()).T
 
     names, d = problem.variables, len(problem.variables)
-    fields = list(getattr(problem, "fields", ("u",)))
+    fields = list(problem.fields)
     cut = choose_cut(problem, u, _fitting(problem, chosen))
     n = PLANE_TICKS.get(d, FEWEST_TICKS) if cut.stepped is None else FEWEST_TICKS
     n = LINE_TICKS if len(cut.axes) == 1 else n
@@ -74,7 +75,8 @@ def picture(
         "names": np.array([names[axis] for axis in cut.axes]),
         "time": "" if problem.time is None else names[problem.time],
         "fields": np.array(fields),
-        "complex": getattr(problem, "complex", False),
+        "complex": problem.complex,
+        "floating": np.array(problem.floating, int),
         **_labels(problem, cut),
         **{f"axes{k}": values.numpy() for k, values in enumerate(ticks)},
         "u": on_grid(u(flat)),

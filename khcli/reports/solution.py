@@ -74,7 +74,8 @@ class _Figure:
             )
         if self.panels:
             return rows
-        profiles: list[Draw] = [partial(self._profiles, q)] if self.time_axis is not None else []
+        has_profiles = self.time_axis is not None and not q.is_angle
+        profiles: list[Draw] = [partial(self._profiles, q)] if has_profiles else []
         maps = [draw for (draw,) in rows]
         return [maps[: len(shown) + 1] + profiles + maps[len(shown) + 1 :]]
 

@@ -34,6 +34,7 @@ STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
 }
+DPI, MOST_PIXELS = 200, 10_000  # along one side: a figure of very many panels gets coarser
 LINE_INCHES, LETTERS_PER_INCH = 0.19, 12  # of a heading
 
 
@@ -75,7 +76,8 @@ def panels(
         figure.tight_layout(rect=(0, 0, width * columns / figure.get_figwidth(), top))
         figure.set_layout_engine(None)
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=200, pil_kwargs={"compress_level": 3})
+        dpi = min(DPI, MOST_PIXELS / max(figure.get_size_inches()))
+        figure.savefig(image, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     write_atomic(path, image.getvalue())
 
 

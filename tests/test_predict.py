@@ -15,9 +15,14 @@ import khcli
 from khcli.cli.main import main
 from khcli.config.compose import build
 from khcli.config.overrides import parse
+from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.models.network import Blueprint
+from khcli.models.solution import Solution
+from khcli.problems.problem import build_problem
 from khcli.runs.folder import read_result
+from khcli.runs.loaded import LoadedSolution
 from khcli.runs.run import run as run_folder
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -27,6 +32,14 @@ holes: {pin: {center: [1, -0.5], radius: 0.2}}
 equation: u_t - u_yy + x*u^2 = auto
 conditions: {t_min: u = auto, rest: u = auto}
 exact: x*sin(y + t)
+"""
+SYSTEM = """
+variables: {tau: [0, 2], a: [0, 1], b: [0, 1], c: [0, 1]}
+time: tau
+unknowns: [u, v]
+equation: [u_tau = v, v_tau = u_aa]
+conditions: {tau_min: [u = auto, v = auto], a_min: u = auto, a_max: u = auto}
+exact: {u: sin(a + tau), v: cos(a + tau)}
 """
 SMALL = "p=3 hd=1 hw=4 gd=1 gw=6 steps=0 dtype=float64 points=50 boundary_points=50"
 POINTS = "name;T;y (m);X;u\n=1+1;0,5;-0,25;1,5;7\nb;1;-0,5;1;8\nc;3;0;2;9\nd;1;-0,5;2,5;10\n"
@@ -122,6 +135,55 @@ def test_every_network_can_be_exported(model, tmp_path):
     x = torch.linspace(0, 1, 10, dtype=torch.float64).view(5, 2)
     program = torch.export.load(tmp_path / "u.pt2").module()
     torch.testing.assert_close(program(x), khcli.load(tmp_path)(x))
+
+
+def test_several_fields_and_time_under_another_name(here, monkeypatch):
+    """An untrained network stands in for the content of the run folder."""
+    Path("p.yaml").write_text(SYSTEM)
+    problem = build_problem(read_spec("p.yaml"))
+    shape = (0.0,) * 4, (2.0, 1.0, 1.0, 1.0), 3, 1, 4, 1, 6, 3, "tanh"
+    blueprint = Blueprint("khcli.models.khorder.KHOrder", *shape, fields=2)
+    scales = [2.0 + k for k in range(len(problem.terms))]
+    solution = LoadedSolution(Solution(blueprint, [1, 2], [3, 4]).double(), here, scales)
+    Path("run").mkdir()
+    Path("run/checkpoint.pt").touch()
+    monkeypatch.setattr("khcli.runs.loaded.load", lambda _: solution)
+    monkeypatch.setattr("khcli.runs.run.load_problem", lambda _: problem)
+    x = torch.tensor([[0.5, 0.2, 0.3, 0.4], [1.5, 0.9, 0.1, 0.6]]).double().requires_grad_()
+    values = solution(x)
+    assert values.shape == (2, 2) and solution(x.tolist()[0]).shape == (2,)
+
+    def gradient(f):
+        return torch.autograd.grad(f.sum(), x, create_graph=True)[0]
+
+    v, (du, dv) = values[:, 1], map(gradient, values.T)
+    residuals = du[:, 0] - v, dv[:, 0] - gradient(du[:, 1])[:, 1]
+    np.save("in.npy", x.detach())
+    assert main(["predict", "run", "points=in.npy", "out=u.csv", "derivatives=true"]) == 0
+    table = pd.read_csv("u.csv")
+    names = "u v u_tau u_a u_b u_c v_tau v_a v_b v_c residual_1 residual_2"
+    assert " ".join(table) == f"tau a b c {names} relative_residual_1 relative_residual_2"
+    expected = torch.column_stack([values, du, dv, *residuals]).detach()
+    np.testing.assert_allclose(table[names.split()], expected, rtol=1e-9, atol=1e-11)
+    for k, scale in enumerate(scales[:2], 1):
+        np.testing.assert_allclose(table[f"relative_residual_{k}"] * scale, table[f"residual_{k}"])
+
+    for name in ("u.npz", "u.vtk"):
+        assert main(["export", "run", f"out={name}", "grid=3"]) == 0
+    with np.load("u.npz") as grid:
+        assert list(grid["u_axes"]) == ["a", "b"] and grid["tau"] == 2
+        assert [grid["u"][2, 1], grid["v"][2, 1]] == pytest.approx(solution([2, 1, 0.5, 0.5]))
+        assert [grid["u_exact"][2, 1], grid["v_exact"][2, 1]] == pytest.approx(
+            [np.sin(3), np.cos(3)]
+        )
+        np.testing.assert_array_equal(
+            meshio.read("u.vtk").point_data["v"].ravel(), grid["v"].T.flat
+        )
+    assert main(["predict", "run", "points=u.npz", "out=grid.csv"]) == 0
+    table = pd.read_csv("grid.csv")
+    np.testing.assert_allclose(table[["u", "v"]], table[["u_input", "v_input"]])
+    assert main(["export", "run", "out=u.pt2"]) == 0
+    torch.testing.assert_close(torch.export.load("u.pt2").module()(x.detach()), values)
 
 
 def test_the_relative_residual_is_on_the_scale_of_the_closing_table(run, here):

@@ -18,6 +18,7 @@ Linearise = Callable[[Term, Points], tuple[Tensor, Tensor]]
 DIFFERENCES, FEWEST_POINTS = 2048, 32  # evaluations, and points, that measure a frequency
 SHIFT = 1e-3  # of a range, for a difference quotient
 WAVES = 512  # drawn from the residual's spectrum
+SLOWEST = 0.5  # of its typical wavenumber: one slower draw would decide the mean by chance
 BLUR, BLURS = 2.0, 4  # a range L cannot tell wavenumbers apart that differ by BLUR / L; draws
 REACH = 0.5  # the mean of e² inside, as a share of that on a boundary from which waves travel
 
@@ -61,7 +62,8 @@ def from_inside(
     limits a resonance.
     """
     shape, rng = (WAVES, len(k)), equation.generator
-    waves = k * torch.randn(shape, generator=rng)
+    normal = torch.randn(shape, generator=rng)
+    waves = k * normal * (SLOWEST / normal.square().mean(1, keepdim=True).sqrt()).clamp(min=1)
     signs = torch.randn(BLURS, *shape, generator=rng).sign()
     blurred = torch.cat([waves[None], waves + signs * BLUR / equation.width]).flatten(0, 1)
     rows, sizes = [], []

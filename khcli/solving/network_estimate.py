@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -18,6 +17,7 @@ from khcli.solving.feynman_kac import NoPaths, Walker
 from khcli.solving.path_estimate import path_estimate, rounds
 
 PATHS_SHARE = 0.7  # of the time; the rest is kept for a linear solve, should the paths fail
+GLANCE = 0.5  # seconds for the first round of paths, if the error already looks large
 FIT_POINTS = 4 * NORM_POINTS
 
 
@@ -42,15 +42,13 @@ def estimate_error(
 
 
 def _of_differential_equation(equation: ErrorEquation, scale: float, seconds: float) -> Estimate:
-    @cache
-    def is_large() -> bool:
-        return correction_estimate(equation, scale, until=0).error > LARGE
-
     found = None
     with suppress(NoPaths):
-        walker = Walker(equation)
-        for found in rounds(walker, PATHS_SHARE * seconds):
-            if found.limits[1] > LARGE**2 * equation.u.square().mean() and is_large():
+        walker, until = Walker(equation), PATHS_SHARE * seconds
+        large = correction_estimate(equation, scale, until=0).error > LARGE
+        first_until = min(until, equation.spent + GLANCE) if large else until
+        for found in rounds(walker, first_until, until):
+            if large and found.limits[1] > LARGE**2 * equation.u.square().mean():
                 break
     if found and found.significant:
         return path_estimate(equation, walker, found)

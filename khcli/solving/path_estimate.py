@@ -56,10 +56,13 @@ class Round:
         return self.noise / max(self.square, self.doubt / 2, 1e-300)
 
 
-def rounds(walker: Walker, until: float) -> Iterator[Round]:
-    """Ever larger rounds, up to a sharp one or until `until` seconds are spent. Raises NoPaths."""
+def rounds(walker: Walker, first_until: float, until: float) -> Iterator[Round]:
+    """Ever larger rounds, up to a sharp one or until `until` seconds are spent.
+
+    Raises NoPaths, also if the first round has not ended at `first_until`.
+    """
     paths = FIRST_STARTS * FEWEST_EACH
-    yield (found := _round(walker, FIRST_STARTS, FEWEST_EACH, until))
+    yield (found := _round(walker, FIRST_STARTS, FEWEST_EACH, first_until))
     while found.doubt > SHARP * found.square:
         affordable = (until - walker.equation.spent) / found.path_seconds
         if affordable < 1.5 * paths:

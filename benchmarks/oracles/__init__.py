@@ -7,13 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from . import examples, fields, hard, methods
+from . import examples, fields, further, hard, methods
 from .oracle import ORACLES, Array, names_in
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / "outputs" / "oracles"
-EXAMPLES, HARD, FIELDS = map(names_in, (examples, hard, fields))
-FOLDERS = {"examples": EXAMPLES, "examples/hard": HARD, "examples/fields": FIELDS}
+EXAMPLES, HARD, FIELDS, FURTHER = map(names_in, (examples, hard, fields, further))
+FOLDERS = {
+    "examples": EXAMPLES,
+    "examples/hard": HARD,
+    "examples/fields": FIELDS,
+    "benchmarks/further": FURTHER,
+}
 
 
 def problem_file(name: str) -> Path:

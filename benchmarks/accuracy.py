@@ -1,4 +1,4 @@
-"""`make bench-accuracy`: recipe=precise against its targets, and against DeepXDE in equal time.
+"""`make bench-accuracy`: our errors beside the paper's, and beside DeepXDE's in equal time.
 
 It takes some hours. Run it again to go on: finished runs are rows of results/accuracy.csv, and an
 interrupted one resumes from its checkpoint. Arguments choose runs by a part of their name, and
@@ -10,44 +10,45 @@ import sys
 
 import matplotlib.pyplot as plt
 import pandas as pd
-from common import RESULTS, ROOT, append, hardware, in_new_process, markdown, publish, read, train
+from common import (
+    KEEP_MEMORY,
+    RESULTS,
+    ROOT,
+    append,
+    hardware,
+    in_new_process,
+    markdown,
+    publish,
+    read,
+    train,
+)
 
-# The paper's best K-HOrderDNN error, and ours to beat.
-TARGETS: dict[str, tuple[float | None, float]] = {
-    "helmholtz2d": (7.07e-3, 5e-7),
-    "fit2d": (3.97e-3, 1e-5),
-    "poisson2d": (1.91e-2, 1e-5),
-    "poisson_lshape": (2.70e-3, 2.7e-4),
-    "helmholtz10d_chain": (4.40e-3, 4.4e-4),
-    "fit10d": (2.78e-2, 2.78e-3),
-    "fit20d": (9.00e-2, 9.00e-3),
-    "fit50d": (3.46e-1, 3.46e-2),
-    "poisson10d_low": (3.37e-2, 3.37e-3),
-    "poisson10d_sum": (1.16e-3, 1.16e-4),
-    "poisson10d_triple": (3.09e-2, 3.09e-3),
-    "poisson10d_chain": (1.27e-2, 1.27e-3),
-    "helmholtz10d_low": (5.73e-2, 5.73e-3),
-    "poisson5d_tensor": (3.12e-3, 3.12e-4),
-    "poisson10d_tensor": (9.85e-3, 9.85e-4),
-    "poisson5d_coupled": (2.54e-2, 1.27e-2),
-    "poisson10d_coupled": (8.85e-2, 4.425e-2),
-    **dict.fromkeys(("duct", "plane_wave", "hot_plate", "struck_string", "channel"), (None, 1e-5)),
+PAPER = pd.read_csv(ROOT / "conf" / "table" / "paper.csv", comment="#").dropna(
+    subset="paper_rel_l2"
+)
+MODELS = {
+    "khorder": "K-HOrderDNN",
+    "horder": "HOrderDNN",
+    "pinn": "PINN",
+    "tnn": "TNN",
+    "kan": "KAN",
 }
-DEFAULT_TARGETS = {
-    "helmholtz2d": 2e-3,
-    **dict.fromkeys(("hot_plate", "struck_string", "channel", "duct", "plane_wave"), 1e-3),
-    "heat6d": 5e-3,
-    "chain10d": 1e-2,
-}
+PROBLEMS = tuple(PAPER.problem.unique())
+EXAMPLES = ("duct", "plane_wave", "hot_plate", "struck_string", "channel")
+PRECISE = (*PROBLEMS, *EXAMPLES)
+FAST = ("helmholtz2d", *EXAMPLES, "heat6d", "chain10d")
+PEERS = ("DeepXDE", "DeepXDE with L-BFGS")
 HEADLINE = ("helmholtz2d", "helmholtz10d_chain")
 RUNS, CURVES = RESULTS / "accuracy.csv", RESULTS / "curves.csv"
 RUN = ("problem", "recipe", "seed")
+COSTS = ("seconds", "threads", "parameters", "further keys")
+CURVE_POINTS = 60
 
 
 def wanted() -> list[tuple[str, str, int]]:
-    runs = [(problem, "fast", 0) for problem in DEFAULT_TARGETS]
+    runs = [(problem, "fast", 0) for problem in FAST]
     runs += [("helmholtz2d", "fast", seed) for seed in (1, 2)]
-    runs += [(problem, "precise", 0) for problem in TARGETS]
+    runs += [(problem, "precise", 0) for problem in PRECISE]
     runs += [(problem, "precise", seed) for problem in HEADLINE for seed in (1, 2)]
     runs += [(HEADLINE[1], "fast", 0)]
     return runs + [(problem, recipe, 0) for problem in HEADLINE for recipe in ("paper", "DeepXDE")]
@@ -57,75 +58,110 @@ def of(table: pd.DataFrame, problem: str, recipe: str) -> pd.DataFrame:
     return table[(table.problem == problem) & (table.recipe == recipe)]
 
 
-def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
-    if recipe in ("paper", "DeepXDE"):  # these get the time that precise took
-        seconds = of(read(RUNS, *RUN), problem, "precise").seconds.median()
-        if pd.isna(seconds):
-            sys.exit(f"run {problem}-precise first: it sets the time for {recipe}")
-    if recipe == "DeepXDE":
-        peer = in_new_process("peer.py", "train", problem, seconds)
-        curve, error = (
-            pd.DataFrame(peer["curve"], columns=["seconds", "rel_l2"]),
-            peer["curve"][-1][1],
-        )
-        result = {**peer, "train_seconds": peer["curve"][-1][0]}
-    else:
-        folder = ROOT / "outputs" / "accuracy" / f"{problem}-{recipe}-{seed}"
-        file = ROOT / "examples" / f"{problem}.yaml"
-        start = [
-            f"problem={file if file.exists() else problem}",
-            f"recipe={recipe}",
-            f"seed={seed}",
-        ]
-        start += [f"minutes={seconds / 60}"] if recipe == "paper" else []
-        result = train(folder, start + keys)
-        curve = pd.read_csv(folder / "history.csv")[["seconds", "rel_l2"]].dropna()
-        error = result["rel_l2_variation"] if problem == "hot_plate" else result["rel_l2"]
-    run = {"problem": problem, "recipe": recipe, "seed": seed}
-    if problem in HEADLINE and seed == 0:
-        append(CURVES, curve[:: -max(len(curve) // 60, 1)][::-1].assign(**run))
+def record(run: dict, curve: pd.DataFrame, error: float, result: dict, keys: list[str]) -> None:
+    if run["problem"] in HEADLINE and run["seed"] == 0:
+        append(CURVES, curve[:: -max(len(curve) // CURVE_POINTS, 1)][::-1].assign(**run))
     figures = {"rel_l2": error, "seconds": round(result["train_seconds"])}
     figures |= {key: result[key] for key in ("params", "threads")}
-    append(RUNS, pd.DataFrame([run | figures | {"keys": " ".join(keys)}]))
+    append(RUNS, pd.DataFrame([run | figures | {"keys": " ".join(keys), "steps": result["steps"]}]))
 
 
-def cells(runs: pd.DataFrame, target: float) -> list[str]:
+def precise_runs(problem: str) -> pd.DataFrame:
+    runs = of(read(RUNS, *RUN), problem, "precise")
     if runs.empty:
-        return ["not run", f"{target:.2e}", "", "", "", "", ""]
-    error, worst = f"{runs.rel_l2.median():.1e}", runs.rel_l2.max()
-    error += f" (worst of {len(runs)}: {worst:.1e})" if len(runs) > 1 else ""
+        sys.exit(f"run {problem}-precise first: it sets the time for the comparison")
+    return runs
+
+
+def measure_deepxde(problem: str) -> None:
+    runs = precise_runs(problem)
+    cpu_seconds = (runs.seconds * runs.threads).median()
+    peer = in_new_process("peer.py", "train", problem, cpu_seconds, **KEEP_MEMORY)
+    for recipe, result in peer.items():
+        seconds, error = result["curve"][-1]
+        curve = pd.DataFrame(result["curve"], columns=["seconds", "rel_l2"])
+        result |= {"train_seconds": seconds, "threads": 1}
+        record({"problem": problem, "recipe": recipe, "seed": 0}, curve, error, result, [])
+
+
+def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
+    folder = ROOT / "outputs" / "accuracy" / f"{problem}-{recipe}-{seed}"
+    start = [f"recipe={recipe}", f"seed={seed}"]
+    if problem in PROBLEMS:
+        start += [f"problem={problem}", "model=khorder"]
+    else:
+        start += [f"problem={ROOT / 'examples' / problem}.yaml"]
+    if recipe == "paper":
+        start += [f"minutes={precise_runs(problem).seconds.median() / 60}"]
+    result = train(folder, start + keys)
+    curve = pd.read_csv(folder / "history.csv")[["seconds", "rel_l2"]].dropna()
+    error = result["rel_l2_variation"] if problem == "hot_plate" else result["rel_l2"]
+    record({"problem": problem, "recipe": recipe, "seed": seed}, curve, error, result, keys)
+
+
+def cells(runs: pd.DataFrame) -> list[str]:
+    if runs.empty:
+        return ["not run", "", "", "", ""]
+    error = f"{runs.rel_l2.median():.1e}"
+    error += f" (worst of {len(runs)}: {runs.rel_l2.max():.1e})" if len(runs) > 1 else ""
     sizes = f"{runs.seconds.median():.0f}", str(runs.threads.max()), f"{runs.params.max():,}"
-    keys = " ".join(f"`{keys}`" for keys in runs["keys"].dropna().unique())
-    return [error, f"{target:.2e}", "met" if worst <= target else "**missed**", *sizes, keys]
+    return [error, *sizes, " ".join(f"`{keys}`" for keys in runs["keys"].dropna().unique())]
+
+
+def papers_best(problem: str, *models: str) -> pd.Series:
+    """The row of the paper's tables with the lowest error, among `models` or among all."""
+    rows = PAPER[(PAPER.problem == problem) & PAPER.model.isin(models or MODELS)]
+    return rows.loc[rows.paper_rel_l2.idxmin()]
+
+
+def beside_the_paper(runs: pd.DataFrame) -> str:
+    rows, losses = [], []
+    for problem in PROBLEMS:
+        ours = of(runs, problem, "precise")
+        same, best = papers_best(problem, "khorder"), papers_best(problem)
+        theirs = f"{same.paper_rel_l2:.2e}", f"{best.paper_rel_l2:.2e} ({MODELS[best.model]})"
+        rows.append([problem, *theirs, *cells(ours)])
+        if len(ours) and (ratio := ours.rel_l2.median() / best.paper_rel_l2) > 1:
+            losses.append(f"`{problem}` ({ratio:.0f} times {MODELS[best.model]}'s error)")
+    header = ["problem", "the paper's K-HOrderDNN", "the paper's best", "our error", *COSTS]
+    verdict = f"We lose to the paper's best on {' and '.join(losses)}.\n\n" if losses else ""
+    return f"{markdown(header, rows)}\n\n{verdict}{hardware()}."
+
+
+def beside_deepxde(runs: pd.DataFrame, curves: pd.DataFrame) -> str:
+    rows = []
+    for run in runs[runs.recipe.isin(PEERS)].itertuples():
+        lowest = of(curves, run.problem, run.recipe).rel_l2.min()
+        errors = f"{run.rel_l2:.2f}", f"{lowest:.2f}"
+        rows.append([run.problem, run.recipe, *errors, f"{run.seconds:.0f}", f"{run.steps:.0f}"])
+    return markdown(["problem", "run", "last error", "lowest error", "CPU seconds", "steps"], rows)
+
+
+def plot(curves: pd.DataFrame) -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for panel, problem in zip(panels, HEADLINE, strict=True):
+        for number, recipe in enumerate(("paper", "fast", "precise", *PEERS)):
+            if len(curve := of(curves, problem, recipe)):
+                label = recipe if recipe in PEERS else f"recipe={recipe}"
+                style = f"C{number}{'--' if recipe == PEERS[1] else '-'}"
+                panel.semilogy(curve.seconds, curve.rel_l2, style, label=label)
+        best = papers_best(problem).paper_rel_l2
+        panel.axhline(best, color="gray", ls=":", label="the paper's best")
+        panel.set(title=problem, xlabel="seconds", ylabel="relative $L_2$ error")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.savefig(ROOT / "docs" / "figures" / "error-against-time.png", dpi=130)
 
 
 def report() -> None:
-    runs = read(RUNS, *RUN)
-    header = ["problem", "error", "target", "", "seconds", "threads", "parameters", "further keys"]
-    rows = [
-        [name, *cells(of(runs, name, "precise"), target), f"{paper:.2e}" if paper else ""]
-        for name, (paper, target) in TARGETS.items()
-    ]
-    table = markdown([*header, "the paper's best"], rows)
-    publish("accuracy.md", "precise", f"{table}\n\n{hardware()}.")
-    rows = [
-        [name, *cells(of(runs, name, "fast"), target)] for name, target in DEFAULT_TARGETS.items()
-    ]
-    publish("accuracy.md", "fast", markdown(header, rows))
-
-    curves = read(CURVES, *RUN)
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    for panel, problem in zip(panels, HEADLINE, strict=True):
-        for number, recipe in enumerate(("paper", "fast", "precise", "DeepXDE")):
-            if len(curve := of(curves, problem, recipe)):
-                label = recipe if recipe == "DeepXDE" else f"recipe={recipe}"
-                panel.semilogy(curve.seconds, curve.rel_l2, f"C{number}", label=label)
-        panel.axhline(TARGETS[problem][0], color="gray", ls=":", label="the paper's best")
-        panel.set(title=problem, xlabel="seconds", ylabel="relative $L_2$ error")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
-    )
-    figure.savefig(ROOT / "docs" / "figures" / "error-against-time.png", dpi=130)
+    runs, curves = read(RUNS, *RUN), read(CURVES, *RUN)
+    publish("accuracy.md", "paper", beside_the_paper(runs))
+    for recipe, names in (("precise", EXAMPLES), ("fast", FAST)):
+        rows = [[name, *cells(of(runs, name, recipe))] for name in names]
+        publish("accuracy.md", recipe, markdown(["problem", "error", *COSTS], rows))
+    publish("accuracy.md", "deepxde", beside_deepxde(runs, curves))
+    plot(curves)
 
 
 if __name__ == "__main__":
@@ -134,5 +170,8 @@ if __name__ == "__main__":
     for problem, recipe, seed in wanted():
         chosen = any(name in f"{problem}-{recipe}-{seed}" for name in names)
         if chosen and seed not in set(of(read(RUNS, *RUN), problem, recipe).seed):
-            measure(problem, recipe, seed, keys)
+            if recipe == "DeepXDE":
+                measure_deepxde(problem)
+            else:
+                measure(problem, recipe, seed, keys)
     report()

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import resource
 import subprocess
 import sys
 from importlib.metadata import version
@@ -15,6 +16,8 @@ from khcli.runs.folder import CONFIG, read_result
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
+# Tells glibc to keep freed memory, as khorder does for itself. It speeds DeepXDE up.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": str(2**34)}
 
 
 def hardware() -> str:
@@ -22,6 +25,11 @@ def hardware() -> str:
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = found[1] if found else platform.processor()
     return f"{processor}, {os.cpu_count()} cores, {platform.system()}, PyTorch {version('torch')}"
+
+
+def gigabytes(usage: resource.struct_rusage) -> float:
+    """A process's peak memory."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def in_new_process(script: str, *arguments: object, **environment: str) -> dict:

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import hardware, in_new_process, markdown, publish
+from common import KEEP_MEMORY, hardware, in_new_process, markdown, publish
 
 from khcli.config.compose import compose
 from khcli.planning import cost
@@ -19,24 +19,20 @@ from khcli.solving.prepare import prepare
 
 SECONDS = 4
 PAPER = ("recipe=paper", "p=7")
-KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**32), "MALLOC_TRIM_THRESHOLD_": str(2**34)}
 
 
-def step(problem: str, *keys: str, **environment: str) -> dict:
-    return in_new_process("step.py", SECONDS, f"problem={problem}", *keys, **environment)
+def step(problem: str, *keys: str, model: str = "khorder", **environment: str) -> dict:
+    keys = f"problem={problem}", f"model={model}", *keys
+    return in_new_process("step.py", SECONDS, *keys, **environment)
 
 
 def ms(figures: dict) -> str:
     return f"{1e3 * figures['seconds']:,.{0 if figures['seconds'] > 0.1 else 1}f}"
 
 
-def verdict(text: str, met: bool) -> str:
-    return text if met else f"{text}, **missed**"
-
-
 def against_deepxde() -> str:
     rows = []
-    for problem, faster, within in (("helmholtz2d", 5, 2.5), ("helmholtz10d_chain", 15, 1.8)):
+    for problem in ("helmholtz2d", "helmholtz10d_chain"):
         ours, plain = step(problem, *PAPER), step(problem, *PAPER, KHORDER_KERNELS="0")
         peers = [
             in_new_process("peer.py", "step", problem, SECONDS, **e) for e in ({}, KEEP_MEMORY)
@@ -47,8 +43,8 @@ def against_deepxde() -> str:
             [
                 problem,
                 *map(ms, (ours, plain, *peers, {"seconds": floor})),
-                verdict(f"{gain:.1f}× (target {faster}×)", gain >= faster),
-                verdict(f"{excess:.2f}× (target {within}×)", excess <= within),
+                f"{gain:.1f}×",
+                f"{excess:.2f}×",
             ]
         )
     header = ["ms a step", "khorder", "without a C compiler", "DeepXDE", "DeepXDE, tuned allocator"]
@@ -58,18 +54,17 @@ def against_deepxde() -> str:
 
 def pooling() -> str:
     rows = []
-    for problem, target in (("helmholtz2d", 1.5), ("fit50d", 5)):
+    for problem in ("helmholtz2d", "fit50d"):
         plain, pooled = (step(problem, *PAPER, f"sampler={name}") for name in ("uniform", "pooled"))
         gain = plain["seconds"] / pooled["seconds"]
-        met = verdict(f"{gain:.2f}× (target {target}×)", gain >= target)
-        rows.append([problem, ms(plain), ms(pooled), met])
+        rows.append([problem, ms(plain), ms(pooled), f"{gain:.2f}×"])
     return markdown(["ms a step", "uniform", "pooled", "gain"], rows)
 
 
 def models() -> str:
     rows = []
     for model in ("khorder", "horder", "pinn"):
-        figures = step("helmholtz2d", *PAPER, f"model={model}")
+        figures = step("helmholtz2d", *PAPER, model=model)
         excess = figures["seconds"] * figures["sgemm"] / figures["flops"]
         rows.append([model, f"{figures['params']:,}", ms(figures), f"{excess:.2f}×"])
     return markdown(["helmholtz2d", "parameters", "ms a step", "above its floor"], rows)
@@ -91,7 +86,7 @@ def shares() -> str:
     rows = []
     for problem in ("helmholtz2d", "helmholtz10d_chain", "fit50d"):
         figures = step(problem)
-        built, plan, _ = prepare(compose([f"problem={problem}"]))
+        built, plan, _ = prepare(compose([f"problem={problem}", "model=khorder"]))
         count = len(evaluation.known_values(built))
         every = cost.intervals(
             plan.blueprint, plan.stages[0].steps, plan.stages[0].step_seconds, count
@@ -115,9 +110,9 @@ def jobs() -> str:
     rows = []
     for count in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            keys = ["seed=0,1,2,3", "steps=800", f"jobs={count}", f"out={folder}/sweep"]
+            keys = ["model=khorder", "seed=0,1,2,3", "steps=800", f"jobs={count}"]
             start = time.perf_counter()
-            command = [sys.executable, "-m", "khcli", "sweep", *keys]
+            command = [sys.executable, "-m", "khcli", "sweep", *keys, f"out={folder}/sweep"]
             subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
             seconds = time.perf_counter() - start
             results = [json.loads(p.read_text()) for p in Path(folder).glob("sweep/*/result.json")]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from common import gigabytes
 
 from khcli.config.compose import compose
 from khcli.planning import cost
@@ -65,14 +66,9 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
         # A forward and two backward products for each layer, two FLOPs for each multiply-add.
         "flops": 6 * cost.passes(plan.blueprint, problem.terms, objective.counts, None),
         "params": plan.blueprint.size,
-        "gigabytes": peak_gigabytes(),
+        "gigabytes": gigabytes(resource.getrusage(resource.RUSAGE_SELF)),
         "sgemm": sgemm_rate(),
     }
-
-
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def sgemm_rate(n: int = 2048) -> float:

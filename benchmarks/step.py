@@ -56,7 +56,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
             stepper.step(1 + block * len(blocks) + number, 0.0)
         blocks.append(time.perf_counter() - start)
     truth, start = known_values(problem), time.perf_counter()
-    relative_error(objective.solution, truth)
+    relative_error(problem, objective.solution, truth)
     return {
         "evaluation": time.perf_counter() - start,
         "seconds": min(blocks) / block,

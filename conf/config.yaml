@@ -2,7 +2,7 @@
 defaults:
   - base_config
   - _self_
-  - model: khorder
+  - model: auto
   - problem: helmholtz2d
   - optimizer: soap
   - sampler: pooled

@@ -23,7 +23,7 @@ OWN = [
 
 
 def plan_for(*keys):
-    return prepare(compose(list(keys)))[1]
+    return prepare(compose(["model=khorder", *keys]))[1]
 
 
 def size(*keys):

@@ -14,7 +14,7 @@ from khcli.models.basis import gll_nodes
 from khcli.planning.plan import allot
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import build_problem
-from khcli.solving.evaluation import assess
+from khcli.solving.assessment import assess
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import solve
 from khcli.training import annealing
@@ -58,15 +58,15 @@ def file(tmp_path):
 
 
 def objective_for(*keys):
-    problem, plan, _ = prepare(compose(["dtype=float64", *keys]))
+    problem, plan, _ = prepare(compose(["model=khorder", "dtype=float64", *keys]))
     solution = build_solution(plan)
     return plan, build_objective(plan, plan.stages[0], problem, solution, 0.7, Team())
 
 
 def trained(*keys):
-    problem, plan, _ = prepare(compose(list(keys)))
+    problem, plan, _ = prepare(compose(["model=khorder", *keys]))
     solver = solve(problem, plan)
-    return solver, assess(problem, solver.solution, plan.survey)
+    return solver, assess(solver, solver.estimate())
 
 
 def flat(tensors):

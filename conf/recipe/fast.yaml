@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's network, or one sized by rule for your own problem, trained in minutes.
+# An error of 1e-5 on your own problem, or the paper's network on one of its own.
 defaults:
   - override /optimizer: soap
   - override /sampler: pooled

@@ -15,6 +15,10 @@ class Model:
     options: dict[str, Any] = field(default_factory=dict)  # its own arguments
 
 
+KHORDER = Model("khorder", "khcli.models.khorder.KHOrder")
+SPECTRAL = Model("spectral", "khcli.models.spectral.Spectral")
+
+
 @dataclass
 class Optimizer:
     name: str = "???"
@@ -35,7 +39,7 @@ class Soap(Optimizer):
     """A warm-up, a constant rate, then a linear fall to zero over the last `cooldown`."""
 
     name: str = "soap"
-    lr: float | None = None  # by default 1e-2 or 3e-3, by rule
+    lr: float | None = None  # by default 1e-2 or 3e-3, by the problem
     beta1: float = 0.95
     beta2: float = 0.95
     warmup: int = 50
@@ -74,7 +78,7 @@ class Sampler:
 
 @dataclass
 class Config:
-    """A key left at null takes its value from the problem's `settings`, or else by rule."""
+    """A key left at null takes its value from the problem's `settings`, or else is automatic."""
 
     model: Model = field(default_factory=Model)
     problem: dict[str, Any] = field(default_factory=dict)
@@ -97,7 +101,7 @@ class Config:
     then: Any = AUTO  # the stages after `optimizer`: a list of optimizers, or auto
     steps: int | None = None
     minutes: float | None = None
-    budget: float = 100.0  # the work that rules may plan, in seconds of a two-core laptop
+    budget: float | None = None  # the work to plan for, in seconds of a two-core laptop
     accuracy: float | None = 1e-5  # the relative error to refine to; null keeps the first plan
     tolerance: float = 1e-6  # the relative residual at which Gauss-Newton stops
     points: int | str | None = None

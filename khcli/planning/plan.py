@@ -39,6 +39,10 @@ class Plan:
     dtype: str
     minutes: float | None
     tolerance: float
+    model: str = ""  # the name of what runs, also if the config says auto
+    method: str = "network"  # which solver carries it out
+    accuracy: float | None = None  # to refine to; None if the first plan is all
+    budget: float = 0.0  # for all rounds together, in seconds of a two-core laptop
 
     @property
     def steps(self) -> int:

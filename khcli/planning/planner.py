@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from khcli.config import schema
-from khcli.config.schema import AUTO, NEWTON, SAMPLERS, Config, Model, Sampler
+from khcli.config.schema import AUTO, KHORDER, NEWTON, SAMPLERS, Config, Sampler
 from khcli.errors import InputError, suggest
 from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
@@ -24,7 +24,7 @@ SHARE_BEFORE_NEWTON = 0.4  # of the budget, for a stage that Gauss-Newton follow
 SPARE_NODES = 40  # of a Gauss quadrature, over twice the degree of the data
 # First-order steps are counted on this model in the problem's own size, so that a sweep over models
 # and sizes trains every cell alike.
-YARDSTICK = Model("khorder", "khcli.models.khorder.KHOrder")
+YARDSTICK = KHORDER
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,6 @@ class Planner:
     config: Config
     problem: Problem
     survey: Survey
-    processes: int = 1  # not read: a plan is the same for any number
 
     def plan(self) -> Plan:
         config, blueprint = self.config, self._blueprint()
@@ -71,7 +70,7 @@ class Planner:
 
     @property
     def _budget(self) -> float:
-        return 60 * self.config.minutes if self.config.minutes else self.config.budget
+        return 60 * self.config.minutes if self.config.minutes else self.config.budget or 0.0
 
     @property
     def _automatic(self) -> bool:

@@ -12,9 +12,24 @@ from khcli.errors import InputError
 
 Stored = dict[str, Any]
 
-FORMAT = 1
+FORMAT = 2
 
-STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {}
+
+def _result_with_estimate(result: Stored) -> Stored:
+    """Format 2 has an error estimate and rounds of refinement, and format 1 had neither."""
+    return {**result, "error_estimate": None, "accuracy": None, "rounds": []}
+
+
+def _checkpoint_with_method(state: Stored) -> Stored:
+    """Format 2 has several methods. A run of format 1 trained a network, on one plan."""
+    plan = {**state["plan"], "method": "network", "accuracy": None}
+    return {**state, "plan": plan, "progress": {**state["progress"], "rounds": []}}
+
+
+STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {
+    ("result.json", 1): _result_with_estimate,
+    ("checkpoint.pt", 1): _checkpoint_with_method,
+}
 """(a file's name, n) -> what turns its content of format n into that of format n + 1."""
 
 

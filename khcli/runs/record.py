@@ -1,10 +1,11 @@
 """What a run says of itself: the summary before training, and the files of its folder."""
 
+import copy
 import io
 import json
 import math
 import platform
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,61 +15,92 @@ import pandas as pd
 import torch
 import yaml
 
-from khcli.config.schema import Config
+from khcli.config.schema import AUTO, Config
+from khcli.jets import Points
+from khcli.models.jet_ops import kernels
+from khcli.planning.choice import why
 from khcli.planning.plan import SHAPE, Plan
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
 from khcli.runs.migrations import FORMAT
 from khcli.runs.picture import picture
-from khcli.solving.evaluation import Assessment
+from khcli.solving.assessment import Assessment
+from khcli.solving.estimate import Estimate
 from khcli.solving.solver import Solver
+from khcli.text import counted
 
 
 def shape(plan: Plan) -> dict[str, Any]:
-    return {key: getattr(plan.blueprint, key) for key in SHAPE}
+    """The sizes of the network; None for a model that has no such sizes."""
+    return {key: getattr(plan.blueprint, key) or None for key in SHAPE}
 
 
 def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
+    """Lines of (label, text) that say what is about to run."""
     plan, problem, network = solver.plan, solver.problem, solver.solution.network
-    b = plan.blueprint
-    order = f"p={b.p}{' (auto)' if b.p != config.p and b.p != problem.settings.get('p') else ''}"
-    parts = [config.model.name, *([order] if network.has_order else []), network.describe()]
+    b, model = plan.blueprint, plan.model or config.model.name
+    parts = [model]
+    if network.has_order:
+        automatic = b.p not in (config.p, problem.settings.get("p"))
+        parts.append(f"p={b.p}" + " (auto)" * automatic)
+    if not b.mesh:  # the meshes are still to be made
+        parts += [network.describe(), f"{b.size:,} parameters"]
     if b.wedges:
-        parts.append(f"singular terms at {len(b.wedges)} corner{'s' * (len(b.wedges) > 1)}")
-    stages = [
-        f"{stage.name}, {stage.steps:,} steps of {stage.points:,}"
-        + ("" if problem.fitting else f" + {stage.boundary_points:,}")
-        + " points"
-        for stage in plan.stages
-    ]
+        parts.append(f"singular terms at {counted(len(b.wedges), 'corner')}")
+    reason = f" (auto: {why(config, problem, solver.setup.team.size)})"
     lines = [
         ("problem", f"{problem.name}, d={b.d}"),
-        ("model", f"{', '.join(parts)}, {b.size:,} parameters"),
-        ("recipe", f"{config.recipe}: {'; then '.join(stages)}"),
-        ("machine", f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"),
+        *problem.readings,
+        ("model", ", ".join(parts) + reason * (config.model.name == AUTO)),
     ]
     if plan.weights == "scaled":
-        offset, scale = plan.survey.offset, plan.survey.scale
-        rounded = round(offset, 1 - math.floor(math.log10(scale))) + 0.0
-        lines.insert(2, ("scale", f"u ≈ {rounded:.12g} ± {scale:.2g}, judging by the data"))
-    return lines[:1] + problem.readings + lines[1:]
+        sizes = zip(
+            problem.fields, np.ravel(plan.survey.offset), np.ravel(plan.survey.scale), strict=True
+        )
+        lines.append(("scale", ", ".join(_size(*each) for each in sizes) + ", judging by the data"))
+    lines.append(("recipe", f"{config.recipe}: {solver.describe_plan()}"))
+    if plan.accuracy:
+        lines.append(("aim", f"accuracy={plan.accuracy:g}, within budget={plan.budget:g}"))
+    machine = f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"
+    return [*lines, ("machine", ", ".join(filter(None, [machine, _kernels(solver)])))]
+
+
+def _size(name: str, offset: float, scale: float) -> str:
+    rounded = round(offset, 1 - math.floor(math.log10(scale))) + 0.0
+    return f"{name} ≈ {rounded:.12g} ± {scale:.2g}"
+
+
+def _kernels(solver: Solver) -> str | None:
+    """Whether the compiled kernels run, and why not. Other methods have no use for them."""
+    like = solver.solution.network.like
+    return kernels.describe(like) if solver.plan.method == "network" else None
 
 
 def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
     """Copies the problem's points into the folder, and gives its spec relative to that."""
-    spec = dict(problem.spec)
+    spec = copy.deepcopy(problem.spec)
+
+    def store(name: str, points: Points) -> str:
+        content = io.BytesIO()
+        assert points.values is not None
+        np.save(content, torch.column_stack([points.x, points.values]).numpy())
+        write_atomic(folder / name, content.getvalue())
+        return name
+
     for key, name in POINTS.items():
         if (points := getattr(problem, key)) is not None:
-            spec[key], content = name, io.BytesIO()
-            np.save(content, torch.column_stack([points.x, points.values]).numpy())
-            write_atomic(folder / name, content.getvalue())
+            spec[key] = store(name, points)
+    for number, (key, points) in enumerate(problem.tables.items(), 1):
+        kept = {name: entry for name, entry in spec["define"][key].items() if name == "variables"}
+        spec["define"][key] = {"file": store(f"problem_table{number}.npy", points), **kept}
     return spec
 
 
 def write_config(folder: Path, config: Config, solver: Solver) -> None:
     """With the whole problem, so that the folder stands alone."""
     spec = store_problem(folder, solver.problem)
-    resolved = {**config.stored(), **shape(solver.plan), "problem": spec}
+    sizes = {} if solver.plan.accuracy else shape(solver.plan)  # those of a refining run change
+    resolved = {**config.stored(), **sizes, "problem": spec}
     write_atomic(folder / CONFIG, yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
 
 
@@ -81,13 +113,12 @@ def write_result(
     **more: Any,
 ) -> dict[str, Any]:
     plan, progress, network = solver.plan, solver.progress, solver.solution.network
-    measured: dict[str, Any] = {field.name: None for field in fields(Assessment)}
-    measured |= asdict(assessment) if assessment else {"residuals": {}, "warnings": []}
+    measured = asdict(assessment or Assessment())
     errors = [row["rel_l2"] for row in progress.history] + [measured["rel_l2"]]
     result = {
         "format": FORMAT,
         "status": status,
-        "model": config.model.name,
+        "model": plan.model or config.model.name,
         "problem": solver.problem.name,
         "recipe": config.recipe,
         **shape(plan),
@@ -97,6 +128,7 @@ def write_result(
         "steps": progress.step,
         **measured,
         "rel_l2_min": min((e for e in errors if e is not None and math.isfinite(e)), default=None),
+        "accuracy": plan.accuracy,
         "train_seconds": progress.seconds,
         "seconds_per_step": progress.seconds / progress.step if progress.step else None,
         "optimizer": "+".join(stage.name for stage in plan.stages),
@@ -105,7 +137,9 @@ def write_result(
         "boundary_points": plan.stages[0].boundary_points,
         "dtype": str(network.like.dtype).removeprefix("torch."),
         "threads": torch.get_num_threads(),
+        "kernels": _kernels(solver),
         "stages": progress.stages,
+        "rounds": progress.rounds,
         "message": None,
         **more,
         "versions": {
@@ -121,7 +155,7 @@ def write_result(
 
 def write_history(folder: Path, solver: Solver) -> None:
     losses = [f"loss/{term.name}" for term in solver.problem.terms]
-    columns = ["step", "stage", "seconds", "loss", "rel_l2", "beta", *losses]
+    columns = ["step", "stage", "seconds", "loss", "rel_l2", "beta", *losses, "error_estimate"]
     history = pd.DataFrame(solver.progress.history, columns=columns)
     write_atomic(folder / HISTORY, history.to_csv(index=False))
     if solver.progress.spectrum:
@@ -129,7 +163,7 @@ def write_history(folder: Path, solver: Solver) -> None:
         write_atomic(folder / SPECTRUM, spectrum.to_csv(index=False))
 
 
-def write_picture(folder: Path, config: Config, solver: Solver) -> None:
+def write_picture(folder: Path, config: Config, solver: Solver, error: Estimate | None) -> None:
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **picture(solver.problem, solver.solution, config.slice))
+    np.savez_compressed(buffer, **picture(solver.problem, solver.solution, config.slice, error))
     write_atomic(folder / PICTURE, buffer.getvalue())

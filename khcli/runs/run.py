@@ -15,7 +15,8 @@ from khcli.runs import checkpoint, record
 from khcli.runs.folder import CONFIG, OUTPUTS, RESULT, TABLE, locked, read_result
 from khcli.runs.signals import deferred_signals
 from khcli.solving import machine
-from khcli.solving.evaluation import ErrorMonitor, assess
+from khcli.solving.assessment import assess
+from khcli.solving.evaluation import ErrorMonitor
 from khcli.solving.prepare import device_for, prepare
 from khcli.solving.solve import begin, restore
 from khcli.solving.solver import Setup, Solver
@@ -119,7 +120,10 @@ def _finish(
         if failure := team.share(failure):
             raise OSError(*failure)
 
-    steps = {"steps": solver.plan.steps, "step": solver.progress.step}
+    steps = {
+        "steps": None if solver.plan.accuracy else solver.plan.steps,
+        "step": solver.progress.step,
+    }
     observer.start({"summary": record.summary(config, solver), **steps})
     status, more = "finished", dict[str, Any]()
     try:
@@ -149,8 +153,10 @@ def _conclude(
     record.write_history(folder, solver)
     if status == "interrupted":  # a scheduler gives little time after its signal
         return record.write_result(folder, config, solver, status, **more)
-    assessment = assess(solver.problem, solver.solution, solver.plan.survey)
-    record.write_picture(folder, config, solver)
+    estimate = solver.estimate()
+    assessment = assess(solver, estimate)
+    record.write_picture(folder, config, solver, None if isinstance(estimate, str) else estimate)
+    more |= solver.findings() if status == "finished" else {}
     result = record.write_result(folder, config, solver, status, assessment, **more)
     report(folder)
     return result

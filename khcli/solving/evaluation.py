@@ -1,38 +1,50 @@
-"""How good a solution is. Nothing that is measured here flows back into training."""
+"""The true error, where the problem states its answer. Nothing here flows back into solving."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from khcli.jets import Needs, Points
 from khcli.models.solution import Solution
-from khcli.planning.survey import Survey
-from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.problems.problem import Problem
-from khcli.training.objective import Part
 from khcli.training.progress import Monitor, Progress
 
 GRID = 100
 FREQUENCIES = (2, 4, 8, 16)
-FRESH = 4000  # points for each term's residual
-CONVERGED = 1e-2  # the largest relative residual that draws no warning
-CORNER = (
-    "the domain has a re-entrant corner, so the error may be a percent or more although the "
-    "residuals are small. Compare with another seed, or with a finite-element code."
-)
+
+
+class FieldError(NamedTuple):
+    of_norm: float  # ‖u − u*‖ / ‖u*‖
+    of_variation: float  # ‖u − u*‖ / ‖u* − mean u*‖
 
 
 def values(solution: Solution, x: Tensor) -> Tensor:
     return solution.jet(x, Needs())[0]
 
 
-def relative_error(solution: Solution, truth: Points | None) -> float | None:
-    """‖u − u*‖ / ‖u*‖, or None if there is no u* or it is zero."""
-    if truth is None or truth.values is None or not truth.values.any():
-        return None
-    return float((values(solution, truth.x) - truth.values).norm() / truth.values.norm())
+def field_errors(
+    problem: Problem, solution: Solution, truth: Points | None
+) -> dict[str, FieldError]:
+    """For each unknown whose u* is there and is not zero. One that floats loses its mean."""
+    if truth is None or truth.values is None:
+        return {}
+    known = truth.values.reshape(len(truth), -1).T.clone()
+    error = solution.jet(truth.x, Needs()) - known
+    for each in (known, error):
+        each[problem.floating] -= each[problem.floating].nanmean(1, keepdim=True)
+    found, parts = {}, 2 if problem.complex else 1
+    for name, e, u in zip(problem.unknowns, error.split(parts), known.split(parts), strict=True):
+        if (size := u[given := ~u.isnan()].norm()) > 0:
+            variation = (u - u.nanmean(1, keepdim=True))[given].norm()
+            found[name] = FieldError(*(float(e[given].norm() / by) for by in (size, variation)))
+    return found
+
+
+def relative_error(problem: Problem, solution: Solution, truth: Points | None) -> float | None:
+    """That of the worst unknown, or None if none can be measured."""
+    return max((e.of_norm for e in field_errors(problem, solution, truth).values()), default=None)
 
 
 def known_values(problem: Problem) -> Points | None:
@@ -47,74 +59,13 @@ def known_values(problem: Problem) -> Points | None:
     if len(x) < GRID**2 // 4:  # the domain fills little of its box
         x = problem.sample(GRID**2, source).x
     exact = problem.exact(x)
-    return Points(x, values=exact)[exact.isfinite()]
+    return Points(x, values=exact)[exact.reshape(len(x), -1).isfinite().any(1)]
 
 
 def grid(problem: Problem, axes: tuple[int, ...], n: int) -> tuple[list[Tensor], Tensor]:
     lower, upper = problem.domain.lower, problem.domain.upper
     ticks = [torch.linspace(lower[i], upper[i], n, dtype=torch.float64) for i in axes]
     return ticks, torch.cartesian_prod(*ticks).reshape(-1, len(axes))
-
-
-@dataclass(frozen=True)
-class Assessment:
-    rel_l2: float | None
-    rel_l2_variation: float | None
-    held_out_rel_l2: float | None
-    residuals: dict[str, float]
-    warnings: list[str]
-
-
-def assess(problem: Problem, solution: Solution, survey: Survey) -> Assessment:
-    source, residuals = uniform(generator(TESTING, 1)), {}
-    unresolved = survey.singular and not solution.singular
-    corners = find_corners(problem.domain) if survey.singular else None
-    for term, scale in zip(problem.terms, survey.term_scales, strict=True):
-        part = Part.on(term, term.sample(FRESH, source), solution, corners)
-        r, _ = part.at(solution.jet(part.points.x.to(solution.device), term.needs))
-        residuals[term.name] = float(r.square().mean().sqrt()) / scale
-    truth = known_values(problem)
-    error, variation = relative_error(solution, truth), None
-    if error is not None and truth is not None and truth.values is not None:
-        spread = float((truth.values - truth.values.mean()).norm() / truth.values.norm())
-        variation = error / spread if 1e-12 < spread < 0.5 else None
-    u = values(solution, problem.sample(FRESH, source).x)
-    size = float((u - survey.offset).square().mean().sqrt()) / survey.scale
-    held_out = relative_error(solution, problem.held_out)
-    warnings = _warnings(problem, survey, residuals, size) or [CORNER] * unresolved
-    if held_out and problem.held_out and problem.held_out.values is not None:
-        missed = held_out * float(problem.held_out.values.square().mean().sqrt()) / survey.scale
-        if missed > max(3 * residuals["data"], CONVERGED):
-            warnings.append(
-                f"the fit follows the noise in the data: it is off by {missed:.1e} of their "
-                f"variation on held-out rows, and by {residuals['data']:.1e} on the others. "
-                "Try a lower p, hw or gw."
-            )
-    return Assessment(error, variation, held_out, residuals, warnings)
-
-
-def _warnings(
-    problem: Problem, survey: Survey, residuals: dict[str, float], size: float
-) -> list[str]:
-    if not survey.driven:
-        return [
-            f"the constant u = {survey.offset:g} meets every term, so the solution is trivial: "
-            "look for a missing source, boundary value or initial value"
-        ]
-    # A wave whose equation is off by ε drifts by ε in every radian that it travels.
-    limits = {term.name: CONVERGED for term in problem.terms}
-    for term in problem.equations:
-        limits[term.name] = min(CONVERGED, 3 * CONVERGED / max(survey.phase, 1))
-    name = max(residuals, key=lambda name: residuals[name] / limits[name])
-    if residuals[name] <= limits[name]:
-        return []
-    fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {limits[name]:.0e}"
-    advice = "Try more time (minutes=20), with recipe=precise, or a higher p."
-    if name == "data":
-        return [f"the fit has not converged, unless the data are that noisy: {fact}. {advice}"]
-    if size < 0.1:
-        return [f"the run has collapsed to a nearly constant solution: {fact}. {advice}"]
-    return [f"the run has not converged: {fact}. {advice}"]
 
 
 def spectrum(problem: Problem, solution: Solution) -> list[float]:
@@ -145,4 +96,4 @@ class ErrorMonitor(Monitor):
                 {"step": progress.step, "frequency": frequency, "error": error}
                 for frequency, error in zip(FREQUENCIES, errors, strict=True)
             ]
-        return relative_error(solution, self.truth)
+        return relative_error(self.problem, solution, self.truth)

@@ -2,8 +2,15 @@
 
 from collections.abc import Callable
 
+from khcli.planning.choice import spectral_obstacle
+from khcli.solving.estimate import Estimate
+from khcli.solving.network_estimate import estimate_error
 from khcli.solving.solver import Solver
+from khcli.solving.spectral.comparison import compare
 from khcli.training.loop import Trainer
+
+ESTIMATE_SHARE, ESTIMATE_SECONDS = 0.1, 3.0  # of the run's work, or at least, for its estimate
+SPECTRAL_SHARE = 0.7  # of that, for a spectral solve where there can be one
 
 
 class NetworkSolver(Solver):
@@ -28,3 +35,25 @@ class NetworkSolver(Solver):
         trainer.require_finite()
         self.working_state = trainer.stepper_state()
         return stopped_by
+
+    def describe_plan(self) -> str:
+        return "; then ".join(
+            f"{stage.name}, {stage.steps:,} steps of {stage.points:,}"
+            + ("" if self.problem.fitting else f" + {stage.boundary_points:,}")
+            + " points"
+            for stage in self.plan.stages
+        )
+
+    def estimate(self) -> Estimate | str:
+        return self._estimate(max(ESTIMATE_SHARE * self.plan.seconds, ESTIMATE_SECONDS))
+
+    def _estimate(self, seconds: float) -> Estimate | str:
+        problem, survey = self.problem, self.plan.survey
+        if not problem.fitting and not spectral_obstacle(problem):
+            if found := compare(problem, self.solution, survey, SPECTRAL_SHARE * seconds):
+                return found
+            seconds *= 1 - SPECTRAL_SHARE
+        return estimate_error(problem, self.solution, survey, seconds)
+
+    def advice(self) -> str:
+        return "Try more time (minutes=20), with recipe=precise."

@@ -8,8 +8,8 @@ import torch
 
 from khcli.config.schema import NEWTON, Config
 from khcli.errors import InputError
+from khcli.planning.choice import choose_plan
 from khcli.planning.plan import Plan
-from khcli.planning.planner import Planner
 from khcli.planning.survey import Survey, survey
 from khcli.problems.checks import check_problem
 from khcli.problems.problem import Problem, build_problem
@@ -23,14 +23,15 @@ def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
     problem, warnings, found = _examine(config.problem)
     if config.spectrum and (len(problem.variables) != 2 or not problem.has_exact):
         raise InputError("spectrum=true needs a problem in two variables, with `exact`")
-    plan = Planner(config, problem, found, Team.from_environment().size).plan()
-    machine.require_room(plan, config.model.name, device_for(config, plan))
+    plan = choose_plan(config, problem, found, Team.from_environment().size)
+    machine.require_room(plan, plan.model, device_for(config, plan))
     return problem, plan, warnings
 
 
 def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Survey]:
     """A sweep asks for the same problem many times. Files may change, so they are read anew."""
-    if "data" in spec or "reference" in spec:
+    tables = isinstance(spec.get("define"), dict) and dict in map(type, spec["define"].values())
+    if tables or "data" in spec or "reference" in spec:
         return _examined.__wrapped__(json.dumps(spec))
     return _examined(json.dumps(spec))
 
@@ -42,11 +43,14 @@ def _examined(spec: str) -> tuple[Problem, list[str], Survey]:
 
 
 def estimate_seconds(config: Config) -> float:
-    """The training time on a two-core laptop, by the cost model."""
+    """The training time on a two-core laptop, by the cost model; at most, if it refines."""
     plan = prepare(config)[1]
-    return min(plan.seconds, 60 * plan.minutes) if plan.minutes else plan.seconds
+    seconds = plan.seconds if plan.accuracy is None else plan.budget
+    return min(seconds, 60 * plan.minutes) if plan.minutes else seconds
 
 
 def device_for(config: Config, plan: Plan) -> torch.device:
+    if plan.method != "network":
+        return torch.device("cpu")
     double = plan.dtype == "float64" or any(stage.name == NEWTON for stage in plan.stages)
     return machine.choose_device(config.device, double)

@@ -7,8 +7,12 @@ from khcli.planning.plan import Plan
 from khcli.problems.problem import Problem
 from khcli.solving.network_solver import NetworkSolver
 from khcli.solving.solver import Setup, Solver
+from khcli.solving.spectral.solver import SpectralSolver
 from khcli.training.loop import build_solution
 from khcli.training.progress import Progress
+
+SOLVERS: dict[str, type[Solver]] = {"network": NetworkSolver, "spectral": SpectralSolver}
+"""By `Plan.method`."""
 
 
 def solve(
@@ -22,17 +26,18 @@ def solve(
 
 def begin(problem: Problem, plan: Plan, setup: Setup, start: Solution | None = None) -> Solver:
     """A solver that has taken no step yet."""
-    solution = build_solution(plan)
+    solution = build_solution(plan).to(setup.device)
+    solver = SOLVERS[plan.method](problem, plan, solution, Progress(plan.beta), setup)
     if start is not None:
-        solution.load_state_dict(start.state_dict())
-    return NetworkSolver(problem, plan, solution.to(setup.device), Progress(plan.beta), setup)
+        solver.start_from(start)
+    return solver
 
 
 def restore(problem: Problem, state: dict[str, Any], setup: Setup) -> Solver:
     """The solver whose `state()` this is."""
     plan, progress = Plan.from_dict(state["plan"]), Progress(**state["progress"])
     solution = stored_solution(state).to(setup.device)
-    return NetworkSolver(problem, plan, solution, progress, setup, state["optimizer"])
+    return SOLVERS[plan.method](problem, plan, solution, progress, setup, state["optimizer"])
 
 
 def stored_solution(state: dict[str, Any]) -> Solution:

@@ -10,6 +10,7 @@ import torch
 from khcli.models.solution import Solution
 from khcli.planning.plan import Plan
 from khcli.problems.problem import Problem
+from khcli.solving.estimate import Estimate
 from khcli.training.observer import Observer
 from khcli.training.progress import Monitor, Progress
 from khcli.training.team import Team
@@ -42,6 +43,30 @@ class Solver(ABC):
 
         Returns the signal that stopped it early, or 0. Raises Diverged.
         """
+
+    def start_from(self, earlier: Solution) -> None:
+        """Before the first step. By default the two models must have the same shape."""
+        self.solution.load_state_dict(earlier.state_dict())
+
+    @abstractmethod
+    def describe_plan(self) -> str:
+        """For the summary before the run."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate | str:
+        """The error of `solution`, judged without the answer; or why it cannot be."""
+
+    @abstractmethod
+    def advice(self) -> str:
+        """A sentence on what would help, for a run that has ended with a large error."""
+
+    def warnings(self) -> list[str]:
+        """Reasons for doubt that this kind of solver has, beside the estimate."""
+        return []
+
+    def findings(self) -> dict[str, Any]:
+        """What it adds to result.json when it has ended."""
+        return {}
 
     def state(self) -> dict[str, Any]:
         """Tensors and plain values, from which `solve.restore` makes an equal solver."""

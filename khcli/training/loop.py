@@ -38,6 +38,10 @@ STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
 }
 
 
+def checkpoint_seconds() -> float:
+    return float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", CHECKPOINT_SECONDS))
+
+
 def build_solution(plan: Plan) -> Solution:
     units = (plan.survey.offset, plan.survey.scale) if plan.weights == "scaled" else (0.0, 1.0)
     with torch.random.fork_rng([]):
@@ -111,7 +115,7 @@ class Trainer:
         every, measure_every = cost.intervals(
             self.plan.blueprint, stage.steps, stage.step_seconds, self.monitor.points
         )
-        interval = float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", CHECKPOINT_SECONDS))
+        interval = checkpoint_seconds()
         origin = time.perf_counter() - progress.seconds
         saved = shown = progress.seconds
         taken, seconds = self._in_stage()

@@ -16,6 +16,12 @@ class Progress:
     stages: list[dict[str, Any]] = field(default_factory=list)  # those that have ended
     history: list[dict[str, Any]] = field(default_factory=list)
     spectrum: list[dict[str, Any]] = field(default_factory=list)
+    rounds: list[dict[str, Any]] = field(default_factory=list)  # of refinement, that have ended
+
+    def add_round(self, params: int, estimate: float | None, action: str) -> None:
+        """`action` says in a few words what this round did."""
+        entry = {"step": self.step, "params": params, "error_estimate": estimate}
+        self.rounds.append({**entry, "action": action, "seconds": self.seconds})
 
 
 class Monitor:

@@ -1,0 +1,3 @@
+# khorder, or spectral where that is the more accurate: in up to 3 variables.
+name: auto
+network: khcli.models.khorder.KHOrder

@@ -1,0 +1,106 @@
+"""Which method solves a problem, and whether it may refine what it begins with."""
+
+from dataclasses import replace
+
+from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler, Soap
+from khcli.errors import InputError
+from khcli.models.network import Blueprint
+from khcli.models.piecewise import Cell
+from khcli.models.spectral import mesh_entry
+from khcli.planning.plan import Plan, Stage
+from khcli.planning.planner import Planner
+from khcli.planning.survey import Survey
+from khcli.problems.problem import Problem
+
+MOST_SPECTRAL_VARIABLES = 3
+BUDGET, REFINING_BUDGET = 100.0, 240.0  # by default, in seconds of a two-core laptop
+LEAST_SQUARES = "least_squares"
+
+
+def choose_plan(config: Config, problem: Problem, survey: Survey, processes: int) -> Plan:
+    named, model = _named(config, problem), config.model
+    obstacle = spectral_obstacle(problem) or _unfit_machine(config, processes)
+    if model.name == SPECTRAL.name and (obstacle or named):
+        reason = obstacle or f"it sizes itself and takes no training steps, so leave {named} out"
+        raise InputError(f"model=spectral cannot run: {reason}")
+    if model.name == AUTO:
+        model = KHORDER if obstacle or named else SPECTRAL
+    refines = not named and bool(problem.equations) and config.accuracy is not None
+    config = replace(
+        config,
+        model=model,
+        accuracy=config.accuracy if refines else None,
+        budget=config.budget or (REFINING_BUDGET if refines else BUDGET),
+    )
+    plan = _spectral(config, problem, survey) if model.name == SPECTRAL.name else None
+    plan = plan or Planner(config, problem, survey).plan()
+    budget = 60 * config.minutes if config.minutes else config.budget
+    return replace(plan, model=model.name, accuracy=config.accuracy, budget=budget or 0.0)
+
+
+def why(config: Config, problem: Problem, processes: int) -> str:
+    """The reason for what `model=auto` chose."""
+    if obstacle := spectral_obstacle(problem) or _unfit_machine(config, processes):
+        return f"not spectral, as {obstacle}"
+    if named := _named(config, problem):
+        return f"not spectral, as {named} asks for a network"
+    return f"the more accurate in up to {MOST_SPECTRAL_VARIABLES} variables"
+
+
+def spectral_obstacle(problem: Problem) -> str | None:
+    """Why the spectral method cannot take this problem, if it cannot."""
+    if len(problem.variables) > MOST_SPECTRAL_VARIABLES:
+        return f"there are more than {MOST_SPECTRAL_VARIABLES} variables"
+    if problem.data is not None:
+        return "it would fit the noise in `data`"
+    return None
+
+
+def _unfit_machine(config: Config, processes: int) -> str | None:
+    if processes > 1:
+        return "it runs in one process"
+    return None if config.device in (AUTO, "cpu") else "it runs on the CPU"
+
+
+def _named(config: Config, problem: Problem) -> str | None:
+    """The first thing that the user has fixed about a network or its training, if any."""
+    if config.recipe == "paper":
+        return "recipe=paper"
+    for key in (*COUNTS, "activation"):
+        value = getattr(config, key)
+        if value is None and problem.settings.get(key, AUTO) != AUTO:
+            return f"the problem's setting of {key}"
+        if value not in (None, AUTO):
+            return f"{key}={value}"
+    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
+    keys = "optimizer", "sampler", "then", "steps", "weights", "beta", "tanh_gain", "input_std"
+    changed = (key for key in keys if getattr(config, key) != getattr(usual, key))
+    return next((f"the key {key}" for key in changed), None)
+
+
+def _spectral(config: Config, problem: Problem, survey: Survey) -> Plan:
+    """Its solver makes the meshes. Until the first is solved, the solution is zero on one cell."""
+    domain, d = problem.domain, len(problem.variables)
+    sizes = dict.fromkeys(("p", "hd", "hw", "gd", "gw", "inner_outputs"), 0)
+    blueprint = Blueprint(
+        SPECTRAL.network,
+        tuple(domain.lower.tolist()),
+        tuple(domain.upper.tolist()),
+        **sizes,  # type: ignore[arg-type]
+        activation="",
+        mesh=mesh_entry([Cell((-1.0,) * d, (1.0,) * d, (1,) * d)], []),
+        fields=len(problem.fields),
+    )
+    return Plan(
+        blueprint=blueprint,
+        survey=survey,
+        sampler=Sampler("gauss"),
+        stages=[Stage({"name": LEAST_SQUARES}, 0, 0, 0, 0.0)],
+        weights="fixed",
+        beta=1.0,
+        seed=config.seed,
+        dtype="float64",
+        minutes=config.minutes,
+        tolerance=config.tolerance,
+        method=SPECTRAL.name,
+    )

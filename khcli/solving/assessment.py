@@ -1,0 +1,113 @@
+"""What a run says of its solution at the end: errors, residuals, and reasons for doubt."""
+
+from dataclasses import dataclass, field
+
+from khcli.problems.domains.corners import find_corners
+from khcli.problems.domains.sources import TESTING, generator, uniform
+from khcli.solving.estimate import Estimate
+from khcli.solving.evaluation import field_errors, known_values, relative_error
+from khcli.solving.solver import Solver
+from khcli.training.objective import Part
+
+FRESH = 4000  # points for each term's residual
+DOUBTFUL = 3e-3  # the estimate from which the true error may well be a percent
+COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
+CONVERGED = 1e-2  # the largest relative residual that draws no warning, if there is no estimate
+OVERFITTED = 3  # times the residual of the fitted rows, on the held-out ones
+MOSTLY_OFFSET = 0.5  # a variation below this share of a field gets an error figure of its own
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Its fields are those of result.json."""
+
+    rel_l2: float | None = None
+    rel_l2_variation: float | None = None
+    rel_l2_fields: dict[str, float] = field(default_factory=dict)
+    held_out_rel_l2: float | None = None
+    error_estimate: float | None = None
+    error_estimate_fields: dict[str, float] = field(default_factory=dict)
+    estimate_method: str | None = None
+    residuals: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
+    """`estimate` is the solver's own, or its reason for having none."""
+    problem, solution = solver.problem, solver.solution
+    errors = field_errors(problem, solution, known_values(problem))
+    error = max((each.of_norm for each in errors.values()), default=None)
+    variation = max((each.of_variation for each in errors.values()), default=0.0)
+    offset = error is not None and MOSTLY_OFFSET * variation > error > 1e-12 * variation
+    residuals, held_out = _residuals(solver), relative_error(problem, solution, problem.held_out)
+    made, several = estimate if isinstance(estimate, Estimate) else None, len(problem.unknowns) > 1
+    parts = 2 if problem.complex else 1
+    return Assessment(
+        rel_l2=error,
+        rel_l2_variation=variation if offset else None,
+        rel_l2_fields={name: each.of_norm for name, each in errors.items() if several},
+        held_out_rel_l2=held_out,
+        error_estimate=made.error if made else None,
+        error_estimate_fields={
+            name: max(made.fields[parts * k : parts * (k + 1)])
+            for k, name in enumerate(problem.unknowns)
+            if made and several
+        },
+        estimate_method=made.method if made else None,
+        residuals=residuals,
+        warnings=[
+            *_doubts(solver, estimate, residuals),
+            *_overfitting(solver, held_out, residuals),
+            *solver.warnings(),
+        ],
+    )
+
+
+def _residuals(solver: Solver) -> dict[str, float]:
+    """On fresh points, relative to what they would be if the solution were wrong by its size."""
+    problem, solution, survey = solver.problem, solver.solution, solver.plan.survey
+    source, residuals = uniform(generator(TESTING, 1)), {}
+    corners = find_corners(problem.domain) if survey.singular else None
+    for term, scale in zip(problem.terms, survey.term_scales, strict=True):
+        part = Part.on(term, term.sample(FRESH, source), solution, corners)
+        r, _ = part.at(solution.jet(part.points.x.to(solution.device), term.needs))
+        residuals[term.name] = float(r.square().mean().sqrt()) / scale
+    return residuals
+
+
+def _doubts(solver: Solver, estimate: Estimate | str, residuals: dict[str, float]) -> list[str]:
+    survey = solver.plan.survey
+    if not survey.driven:
+        return [
+            "a constant meets every term, so the solution is trivial: look for a missing source, "
+            "boundary value or initial value"
+        ]
+    if isinstance(estimate, Estimate):
+        if estimate.of_variation <= DOUBTFUL:
+            return []
+        size = f"{estimate.error:.1e}"
+        if MOSTLY_OFFSET * estimate.of_variation > estimate.error:
+            size = f"{estimate.of_variation:.1e} of the solution's variation"
+        verdict = "has not converged" if estimate.error > COLLAPSED else "is not accurate"
+        return [f"the run {verdict}: its estimated error is {size}. {solver.advice()}"]
+    found = [f"the error cannot be estimated: {estimate}"] * bool(solver.problem.equations)
+    name = max(residuals, key=residuals.__getitem__)
+    if not residuals[name] <= CONVERGED:
+        fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {CONVERGED:.0e}"
+        noise = ", unless the data are that noisy" * (name == "data")
+        found.append(f"the run has not converged{noise}: {fact}. {solver.advice()}")
+    return found
+
+
+def _overfitting(solver: Solver, held_out: float | None, residuals: dict[str, float]) -> list[str]:
+    rows = solver.problem.held_out
+    if not held_out or rows is None or rows.values is None or "data" not in residuals:
+        return []
+    size = float(rows.values.square().nanmean().sqrt())
+    missed = held_out * size / solver.plan.survey.term_scales[-1]
+    if missed <= max(OVERFITTED * residuals["data"], CONVERGED):
+        return []
+    return [
+        f"the fit follows the noise in the data: it is off by {missed:.1e} of their variation on "
+        f"held-out rows, and by {residuals['data']:.1e} on the others. Try a lower p, hw or gw."
+    ]

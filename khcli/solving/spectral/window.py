@@ -1,0 +1,128 @@
+"""Solves the problem on the cells of one window of time, and judges the error there.
+
+Let u′ be the best solution with every degree lower by two, and q the ratio of a cell's residual
+under u to that under u′. Errors shrink about as residuals do, so the error of u is about
+q / (1 − q) times the change u′ − u that the cell's highest coefficients cause, in it and
+elsewhere. To that comes the error that the window inherits, carried by the linearised equation.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from khcli.models.piecewise import Cell, Derivative, Piecewise
+from khcli.problems.domains.domain import Domain
+from khcli.problems.problem import Problem
+from khcli.solving.spectral import newton
+from khcli.solving.spectral.collocation import Collocation
+from khcli.solving.spectral.laws import Continuity
+from khcli.solving.spectral.meter import Meter
+from khcli.solving.spectral.newton import Guess, Minimum
+from khcli.solving.spectral.system import JUDGING, Jacobian, System, responses
+
+SLOWEST = 0.7  # the largest q that is believed
+
+
+@dataclass(frozen=True)
+class Window:
+    """A steady problem is one window. Tensors of [K] have an entry for each cell."""
+
+    solution: Piecewise
+    error: Piecewise
+    residuals: Tensor  # [K], as errors relative to the fields' scales
+    ratios: Tensor  # [K], q
+    volumes: Tensor  # [K], of the domain's part
+    means: Tensor  # [F], of the fields
+    variances: Tensor  # [F]
+    errors: Tensor  # [F], mean squares
+    responses: Tensor  # [R, F]: how much a slow wave of size 1 in a field moves each equation
+    inherited: float  # the size of the error that came in, as it is here, relative to the scales
+    unfinished: float  # the relative size of the step that Newton's method still had to take
+
+    @property
+    def cells(self) -> Sequence[Cell]:
+        return self.solution.cells
+
+
+def evaluator(domain: Domain, fields: Piecewise) -> Guess:
+    def at(x: Tensor, derivatives: Sequence[Derivative]) -> Tensor:
+        return fields.at(x, fields.tree.locate(x, domain.region_of(x)), derivatives)
+
+    return at
+
+
+def solve_window(
+    problem: Problem,
+    cells: Sequence[Cell],
+    earlier: Window | None,
+    rest: Tensor,
+    scales: Tensor,
+    guess: Guess | None,
+    cautious: bool,
+    meter: Meter,
+) -> Window:
+    """`earlier` is the window that hands over to this one. For the rest see `newton.minimise`."""
+    domain, collocation = problem.domain, Collocation(problem, cells)
+    rows, incoming = collocation.rows(), None
+    if earlier:
+        time = problem.time or 0
+        entrance = collocation.entrance(
+            side=int(cells[0].lower[time] < earlier.cells[0].lower[time])
+        )
+        assert isinstance(law := entrance.law, Continuity)
+        law.given = evaluator(domain, earlier.solution)(entrance.x, law.derivatives)
+        incoming = evaluator(domain, earlier.error)(entrance.x, law.derivatives)
+        rows.append(entrance)
+    system = System(cells, rows, len(problem.fields), collocation.orders, meter)
+    found = newton.minimise(system, rest, scales, guess, cautious)
+    jacobian = Jacobian.of(system, found.slopes, found.weights)
+    shares = system.volumes / system.volumes.sum()
+
+    carried = torch.zeros_like(found.vector)
+    if incoming is not None and found.factor:
+        mismatch = [torch.zeros_like(r) for r in found.residuals]
+        mismatch[-1] = -(jacobian.slopes[-1] * incoming).sum((1, 2, 3))
+        carried, _ = jacobian.minimise(mismatch, found.factor)
+    found.factor = None
+    judging = system.weights(found.slopes, scales, JUDGING)
+    factors = [(a / b).nan_to_num(0.0) for a, b in zip(judging, found.weights, strict=True)]
+
+    def losses(residuals: list[Tensor]) -> Tensor:
+        return system.cell_losses([r * f for r, f in zip(residuals, factors, strict=True)])
+
+    own, ratios = _own_error(jacobian, found, losses)
+
+    u, e = system.values(found.vector), system.values(own + carried)
+    means, drift = u @ shares, torch.zeros_like(rest)
+    drift[problem.floating] = (e @ shares)[problem.floating]
+    inherited = (system.values(carried).square() @ shares).sqrt() / scales if earlier else 0 * rest
+    slow = (torch.pi / (domain.upper - domain.lower))[None]
+    return Window(
+        solution=system.piecewise(found.vector, len(domain.regions)),
+        error=system.piecewise(own + carried - system.constant(drift), len(domain.regions)),
+        residuals=losses(found.residuals).sqrt(),
+        ratios=ratios,
+        volumes=system.cell_volumes,
+        means=means,
+        variances=(u - means[:, None]).square() @ shares,
+        errors=(e - drift[:, None]).square() @ shares,
+        responses=responses(found.slopes[0], rows[0].law.derivatives, slow) @ shares,
+        inherited=float(inherited.max()),
+        unfinished=found.unfinished,
+    )
+
+
+def _own_error(
+    jacobian: Jacobian, found: Minimum, losses: Callable[[list[Tensor]], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The vector of the error that arises in this window, and q for each cell."""
+    system, factor = jacobian.system, jacobian.factor(lowered=True)
+    highest = system.highest(found.vector)
+    _, left = jacobian.minimise(jacobian.times(torch.cat(highest)), factor)
+    fine, added = losses(found.residuals), losses(left)
+    ratios = (fine / (fine + added)).nan_to_num(0.0).sqrt()
+    q = ratios.clamp(max=SLOWEST)
+    cause = torch.cat([part * share for part, share in zip(highest, q / (1 - q), strict=True)])
+    return -cause - jacobian.minimise(jacobian.times(cause), factor)[0], ratios

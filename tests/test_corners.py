@@ -31,7 +31,7 @@ SKEW = {"equation": "-u_xx - u_xy - 3*u_yy = 1"}
 
 def planned(tmp_path, spec, *keys):
     (tmp_path / "plate.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
-    return compose([f"problem={tmp_path / 'plate.yaml'}", *keys])
+    return compose([f"problem={tmp_path / 'plate.yaml'}", "model=khorder", *keys])
 
 
 def singular_part(tmp_path, spec):
@@ -94,7 +94,9 @@ def test_only_a_steady_elliptic_equation_gets_them(spec):
 
 def test_the_papers_network_gets_none():
     assert not prepare(compose(["problem=poisson_lshape"]))[1].blueprint.wedges
-    assert prepare(compose(["problem=poisson_lshape", "recipe=precise"]))[1].blueprint.wedges
+    assert prepare(compose(["problem=poisson_lshape", "recipe=precise", "model=khorder"]))[
+        1
+    ].blueprint.wedges
 
 
 def test_a_cube_root_singularity_is_solved_saved_and_exported(tmp_path):

@@ -16,8 +16,8 @@ from khcli.problems.symbolic.algebra import add, multiply, number
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.program import Field
-from khcli.solving.network_estimate import estimate_error
-from khcli.solving.paths import Diffusion, first_touch, overshoot
+from khcli.solving.estimates.network_estimate import estimate_error
+from khcli.solving.estimates.paths import Diffusion, first_touch, overshoot
 
 PATHS, SOLVE = "random paths", "a linear solve for the error"
 SURVEY = SimpleNamespace(scale=1.0)

@@ -2,6 +2,7 @@
 
 import csv
 import math
+from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
 
@@ -54,7 +55,7 @@ def test_every_parameter_count_of_the_paper():
             "options": model.options,
             "p": int(row["p"] or 1),
         }
-        blueprint = type(b := blueprints[row["problem"]])(**{**vars(b), **changes})
+        blueprint = replace(blueprints[row["problem"]], **changes)
         last_digit = Decimal(10) ** row["printed"].as_tuple().exponent
         assert abs(blueprint.size - row["printed"]) <= last_digit / 2, row
 

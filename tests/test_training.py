@@ -356,9 +356,10 @@ def test_following_the_residual_starves_no_edge(file):
 def test_a_re_entrant_corner_without_singular_terms_draws_a_warning(file):
     holes = {"notch": {"from": [0.5, 0.5], "to": [1, 1]}}
     keys = "optimizer=gauss_newton", "steps=25", "gw=6", "points=300", "boundary_points=100"
-    notched = file({**SMOOTH, "holes": holes})
+    torsion = {"equation": "-laplace(u) = 1", "conditions": {"rest": "u = 0"}, "exact": None}
+    notched = file({**SMOOTH, **torsion, "holes": holes})
     (warning,) = trained(notched, *keys, "sampler.corners=false")[1].warnings
-    assert "re-entrant corner" in warning
+    assert "estimated error" in warning
 
 
 def test_a_fit_to_noisy_data_is_kept_small_or_warned_of(file, tmp_path):

@@ -16,7 +16,8 @@ import math
 from importlib.metadata import version
 
 from khcli.cli.display import complain, say
-from khcli.cli.files import folder_and_options, name_list, replacing, require_run, required_path
+from khcli.cli.files import name_list, replacing, require_run, required_path
+from khcli.config.overrides import folder_and_options
 from khcli.errors import InputError, suggest
 
 USAGE = "khorder export DIR out=FILE"

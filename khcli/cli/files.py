@@ -1,4 +1,4 @@
-"""What predict and export share: their words, and a file that is written whole or not at all."""
+"""What predict and export share: their paths, and a file that is written whole or not at all."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -9,19 +9,6 @@ from typing import IO
 from khcli.cli.display import complain
 from khcli.errors import InputError
 from khcli.runs.folder import CHECKPOINT, RUN_FILES, read_result
-
-
-def folder_and_options(arguments: list[str], usage: str) -> tuple[Path, dict[str, str]]:
-    """The one run folder among the words, and the others as key -> value."""
-    # A sweep's job folders have '=' in their names.
-    folders = [word for word in arguments if "=" not in word or os.path.isdir(word)]
-    options = dict(word.split("=", 1) for word in arguments if word not in folders)
-    if len(folders) != 1:
-        raise InputError(f"expected one run folder and key=value words: {usage}")
-    for key, value in options.items():
-        if not value:
-            raise InputError(f"{key} has no value")
-    return Path(folders[0]).expanduser(), options
 
 
 def name_list(text: str) -> list[str]:

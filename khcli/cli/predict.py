@@ -15,7 +15,8 @@ Points outside the domain give NaN.
 """
 
 from khcli.cli.display import complain, say
-from khcli.cli.files import folder_and_options, name_list, replacing, require_run, required_path
+from khcli.cli.files import name_list, replacing, require_run, required_path
+from khcli.config.overrides import folder_and_options
 from khcli.errors import InputError, suggest
 from khcli.text import counted, require_file
 

@@ -25,10 +25,8 @@ def main(arguments: list[str]) -> int:
         folder = _folder_of_rank_zero(folder)
 
     from khcli.reports.run import write_run_report
-    from khcli.runs.picture import check_slice
     from khcli.runs.run import run
 
-    check_slice(config)
     with Display() as display:
         result = run(config, folder, write_run_report, display)
     return conclude(result, folder)

@@ -47,6 +47,13 @@ def why(config: Config, problem: Problem, processes: int) -> str:
     return f"the more accurate in up to {MOST_SPECTRAL_VARIABLES} variables"
 
 
+def why_fixed(config: Config, problem: Problem) -> str:
+    """Why a run does not refine, whatever its accuracy."""
+    if named := _named(config, problem):
+        return f"{named} fixes the plan"
+    return "accuracy=null" if problem.equations else "measured data alone have no error estimate"
+
+
 def spectral_obstacle(problem: Problem) -> str | None:
     """Why the spectral method cannot take this problem, if it cannot."""
     if len(problem.variables) > MOST_SPECTRAL_VARIABLES:

@@ -32,7 +32,7 @@ from khcli.problems.symbolic.imaginary import split
 from khcli.problems.symbolic.names import check_free, check_name
 from khcli.problems.symbolic.program import Field
 from khcli.problems.tables import Table, read_table
-from khcli.problems.terms import Term, data_term
+from khcli.problems.terms import Term, data_terms
 from khcli.text import counted, listed, located, quote
 
 
@@ -102,8 +102,8 @@ class Problem:
         self.reference, self.data = (self._read_points(key, base) for key in ("reference", "data"))
         self.held_out = None
         if self.data is not None:
-            term, self.held_out = data_term(self.data, space)
-            self.terms.append(term)
+            terms, self.held_out = data_terms(self.data, space)
+            self.terms += terms
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
         self.floating = self._find_floating()
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
@@ -135,8 +135,7 @@ class Problem:
         """n points where the solution is wanted: in the domain, or else where it was measured."""
         if self.equations:
             return self.domain.sample(n, source)
-        (data,) = (term for term in self.terms if term.kind == "data")
-        return data.sample(n, source)
+        return next(term for term in self.terms if term.kind == "data").sample(n, source)
 
     def _read_domain_and_names(
         self, columns: dict[str, tuple[str, Any]], d: int | None, base: Path
@@ -325,11 +324,7 @@ class Problem:
         if self.spec.get(key) is None:
             return None
         with located(key):
-            if len(self.fields) > 1:
-                raise InputError(
-                    "is for one real unknown; with several or complex ones it is not supported"
-                )
-            given = read_given(self.spec[key], base, self.variables, self.domain)
+            given = read_given(self.spec[key], base, self.variables, self.domain, self.fields)
         self.warnings += [f"{key}: {text}" for text in given.warnings]
         self.readings += [(key, text) for text in given.readings]
         return given.points

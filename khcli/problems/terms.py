@@ -125,22 +125,30 @@ class Term:
         return _Linear(known[0], self._coefficients.to(device), varying=False)
 
 
-def data_term(data: Points, space: Space) -> tuple[Term, Points | None]:
-    """The term u = measured value, and the tenth of the rows that is held out of it."""
+def data_terms(data: Points, space: Space) -> tuple[list[Term], Points | None]:
+    """A term field = value for each measured field, and the tenth of the rows that is held out."""
     # NumPy promises never to change RandomState, so an old run keeps its split.
     order = torch.from_numpy(np.random.RandomState(0).permutation(len(data)))
     held = len(data) // 10
-    fitted = data[order[held:]]
+    fitted, terms = data[order[held:]], []
+    assert fitted.values is not None
+    for f, values in enumerate(fitted.values.reshape(len(fitted), -1).T):
+        rows = Points(fitted.x, values=values)[~values.isnan()]
+        name = f"data {space.fields[f]}" if len(space.fields) > 1 else "data"
+        residual = subtract(space.jet(field=f), space.measured)
+        if len(rows):
+            terms.append(Term(name, "data", "data", residual, space, _among(rows), size=len(rows)))
+    return terms, data[order[:held]] if held else None
 
+
+def _among(rows: Points) -> Callable[[int, Source], Points]:
     def sample(n: int, source: Source) -> Points:
-        if n >= len(fitted):
-            return fitted
-        edges = torch.arange(n + 1) * len(fitted) // n  # one row from each of n bins
-        return fitted[edges[:-1] + (source(n, 1)[:, 0] * edges.diff()).long()]
+        if n >= len(rows):
+            return rows
+        edges = torch.arange(n + 1) * len(rows) // n  # one row from each of n bins
+        return rows[edges[:-1] + (source(n, 1)[:, 0] * edges.diff()).long()]
 
-    residual = subtract(space.jet(), space.measured)
-    term = Term("data", "data", "data", residual, space, sample, size=len(fitted))
-    return term, data[order[:held]] if held else None
+    return sample
 
 
 Forms = dict[tuple[int, Form], Symbol]  # the symbol of a field's form

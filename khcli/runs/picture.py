@@ -18,11 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from khcli.config.schema import Config
 from khcli.config.slices import Slice, read_slice
 from khcli.jets import Needs
 from khcli.models.solution import Solution
-from khcli.problems.problem import Problem, build_problem
+from khcli.problems.problem import Problem
 from khcli.runs.cut import Cut, choose_cut
 
 LINE_TICKS = 2001
@@ -38,12 +37,6 @@ class PointwiseError(Protocol):
 
     def at(self, x: Tensor) -> Tensor:
         """[N, d] -> [N] or [N, F]: the estimated size of the error."""
-
-
-def check_slice(config: Config) -> None:
-    """Refuses a slice that does not fit the problem, before any training is spent."""
-    if config.slice is not None:
-        _fitting(build_problem(config.problem), config.slice)
 
 
 def picture(

@@ -18,7 +18,7 @@ import yaml
 from khcli.config.schema import AUTO, Config
 from khcli.jets import Points
 from khcli.models.jet_ops import kernels
-from khcli.planning.choice import why
+from khcli.planning.choice import why, why_fixed
 from khcli.planning.plan import SHAPE, Plan
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
@@ -61,6 +61,8 @@ def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
     lines.append(("recipe", f"{config.recipe}: {solver.describe_plan()}"))
     if plan.accuracy:
         lines.append(("aim", f"accuracy={plan.accuracy:g}, within budget={plan.budget:g}"))
+    else:
+        lines.append(("aim", f"no refinement, as {why_fixed(config, problem)}"))
     machine = f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"
     return [*lines, ("machine", ", ".join(filter(None, [machine, _kernels(solver)])))]
 

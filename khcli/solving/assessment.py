@@ -94,7 +94,7 @@ def _doubts(solver: Solver, estimate: Estimate | str, residuals: dict[str, float
     name = max(residuals, key=residuals.__getitem__)
     if not residuals[name] <= CONVERGED:
         fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {CONVERGED:.0e}"
-        noise = ", unless the data are that noisy" * (name == "data")
+        noise = ", unless the data are that noisy" * name.startswith("data")
         found.append(f"the run has not converged{noise}: {fact}. {solver.advice()}")
     return found
 

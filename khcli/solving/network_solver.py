@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from khcli.planning.choice import spectral_obstacle
 from khcli.solving.estimate import Estimate
-from khcli.solving.network_estimate import estimate_error
+from khcli.solving.estimates.network_estimate import estimate_error
 from khcli.solving.solver import Solver
 from khcli.solving.spectral.comparison import compare
 from khcli.training.loop import Trainer

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from khcli.config.schema import NEWTON, Config
+from khcli.config.slices import read_slice
 from khcli.errors import InputError
 from khcli.planning.choice import choose_plan
 from khcli.planning.plan import Plan
@@ -23,6 +24,8 @@ def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
     problem, warnings, found = _examine(config.problem)
     if config.spectrum and (len(problem.variables) != 2 or not problem.has_exact):
         raise InputError("spectrum=true needs a problem in two variables, with `exact`")
+    ends = problem.domain.lower.tolist(), problem.domain.upper.tolist()
+    read_slice(config.slice).check(problem.variables, *ends)
     plan = choose_plan(config, problem, found, Team.from_environment().size)
     machine.require_room(plan, plan.model, device_for(config, plan))
     return problem, plan, warnings

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from khcli.errors import InputError, Intractable
-from khcli.runs.picture import check_slice
 from khcli.solving.prepare import estimate_seconds
 from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Job
@@ -34,7 +33,6 @@ def forecast(jobs: dict[Path, Job]) -> Forecast:
 
 def _verdict(job: Job) -> float | Intractable:
     try:
-        check_slice(job.config)
         return estimate_seconds(job.config)
     except Intractable as error:
         return error

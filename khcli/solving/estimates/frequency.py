@@ -10,7 +10,7 @@ from torch import Tensor
 
 from khcli.jets import Needs, Points
 from khcli.problems.terms import Term
-from khcli.solving.error_equation import ErrorEquation
+from khcli.solving.estimates.error_equation import ErrorEquation
 
 Linearise = Callable[[Term, Points], tuple[Tensor, Tensor]]
 """A term's residual [N] at some points, and its slope [F·C, N]."""

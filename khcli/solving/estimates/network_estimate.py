@@ -10,11 +10,11 @@ from khcli.jets import Points
 from khcli.models.solution import Solution
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
-from khcli.solving.correction import LARGE, NO_LIMITS, correction_estimate
-from khcli.solving.error_equation import NORM_POINTS, ErrorEquation
 from khcli.solving.estimate import Estimate
-from khcli.solving.feynman_kac import NoPaths, Walker
-from khcli.solving.path_estimate import path_estimate, rounds
+from khcli.solving.estimates.correction import LARGE, NO_LIMITS, correction_estimate
+from khcli.solving.estimates.error_equation import NORM_POINTS, ErrorEquation
+from khcli.solving.estimates.feynman_kac import NoPaths, Walker
+from khcli.solving.estimates.path_estimate import path_estimate, rounds
 
 PATHS_SHARE = 0.7  # of the time; the rest is kept for a linear solve, should the paths fail
 GLANCE = 0.5  # seconds for the first round of paths, if the error already looks large

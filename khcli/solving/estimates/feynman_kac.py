@@ -14,9 +14,9 @@ from torch import Tensor
 from khcli.jets import Points
 from khcli.problems.domains.shapes import Ball
 from khcli.problems.terms import Term
-from khcli.solving.error_equation import ErrorEquation
-from khcli.solving.paths import Diffusion, diagonal, first_order, first_touch, overshoot
-from khcli.solving.walls import Walls
+from khcli.solving.estimates.error_equation import ErrorEquation
+from khcli.solving.estimates.paths import Diffusion, diagonal, first_order, first_touch, overshoot
+from khcli.solving.estimates.walls import Walls
 
 PROBES = 256  # points at which the kind of the equation is judged
 PROPER = 0.95  # the share of them at which it must be a diffusion

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from khcli.solving.error_equation import ErrorEquation
 from khcli.solving.estimate import Estimate
-from khcli.solving.feynman_kac import NoPaths, Walker
+from khcli.solving.estimates.error_equation import ErrorEquation
+from khcli.solving.estimates.feynman_kac import NoPaths, Walker
 
 FIRST_STARTS, FEWEST_STARTS, FEWEST_EACH = 256, 48, 4
 GROWTH = 6  # the most by which a round outnumbers the one before it

@@ -15,8 +15,8 @@ from khcli.jets import Points
 from khcli.planning import cost
 from khcli.problems.terms import Term
 from khcli.solving import frequency
-from khcli.solving.error_equation import NORM_POINTS, ErrorEquation
 from khcli.solving.estimate import Estimate
+from khcli.solving.estimates.error_equation import NORM_POINTS, ErrorEquation
 
 FEWEST_WAVES, MOST_WAVES = 48, 768  # each gives a cosine and a sine in every field
 ROWS = 4  # for each unknown, in each of the two solves

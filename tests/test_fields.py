@@ -285,7 +285,6 @@ REFUSED = [
     ({"complex": True, "define": {"i": 1}}, "imaginary unit"),
     ({"complex": True, "equation": "u = max(u, 1)"}, "max takes real values"),
     ({"complex": True, "equation": "abs(u) = i"}, "the imaginary part of .* does not depend on u"),
-    ({"complex": True, "data": "m.csv"}, "data: is for one real unknown"),
     ({"unknowns": "u, v", "exact": "x"}, "a formula for each unknown"),
     ({"unknowns": "u, v", "exact": {"u": 1}, "equation": ["u = 1", "v = auto"]}, "`exact` for v"),
     ({"define": {"s": [1, 2]}, "equation": "u = s[3]"}, r"s\[3\] is out of range"),

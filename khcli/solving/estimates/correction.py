@@ -14,8 +14,8 @@ from torch import Tensor
 from khcli.jets import Points
 from khcli.planning import cost
 from khcli.problems.terms import Term
-from khcli.solving import frequency
 from khcli.solving.estimate import Estimate
+from khcli.solving.estimates import frequency
 from khcli.solving.estimates.error_equation import NORM_POINTS, ErrorEquation
 
 FEWEST_WAVES, MOST_WAVES = 48, 768  # each gives a cosine and a sine in every field

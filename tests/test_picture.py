@@ -161,6 +161,7 @@ def test_a_slice_is_checked_before_training_and_can_be_changed_after(khorder):
     answer = khorder("train", *TINY, "steps=1", "slice.x1=0.3", "out=run")
     assert answer.status == 0 and max(map(len, answer.out.splitlines())) <= 80
     assert np.load("run/solution.npz")["note"] == "x1 = 0.3"
+    assert khorder("report", "run", "slice.x1=0.3").status == 0  # a redrawing has no estimate
     first = Path("run/solution.png").read_bytes()
     assert khorder("report", "run", "slice.x1=0.7").status == 0
     assert Path("run/solution.png").read_bytes() != first

@@ -23,6 +23,9 @@ from khcli.solving.spectral.newton import Guess, Minimum
 from khcli.solving.spectral.system import JUDGING, Jacobian, System, responses
 
 SLOWEST = 0.7  # the largest q that is believed
+# Of the domain's box. Norms leave out smaller cells: they gather at singular points, where a field
+# such as the pressure in the corner of a moving lid has no finite norm.
+SPECK = 1e-10
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,9 @@ def solve_window(
     system = System(cells, rows, len(problem.fields), collocation.orders, meter)
     found = newton.minimise(system, rest, scales, guess, cautious)
     jacobian = Jacobian.of(system, found.slopes, found.weights)
-    shares = system.volumes / system.volumes.sum()
+    specks = system.cell_volumes < SPECK * (domain.upper - domain.lower).prod()
+    shares = system.volumes * (specks.all() | ~specks[system.owners[0][0]])
+    shares /= shares.sum()
 
     carried = torch.zeros_like(found.vector)
     if incoming is not None and found.factor:

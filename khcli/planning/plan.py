@@ -1,6 +1,6 @@
 """A plan: every number that a run needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from khcli.config.schema import Sampler
@@ -43,6 +43,7 @@ class Plan:
     method: str = "network"  # which solver carries it out
     accuracy: float | None = None  # to refine to; None if the first plan is all
     budget: float = 0.0  # for all rounds together, in seconds of a two-core laptop
+    shift: list[float] = field(default_factory=list)  # that gives floating fields a mean of zero
 
     @property
     def steps(self) -> int:

@@ -34,6 +34,11 @@ class Planner:
     survey: Survey
 
     def plan(self) -> Plan:
+        if self.problem.domain.regions:
+            raise InputError(
+                "regions: a network is smooth, and cannot hold the kink at a region's edge. Use "
+                "model=spectral, in up to three variables; or smooth the jump, as with tanh"
+            )
         config, blueprint = self.config, self._blueprint()
         entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
         if self._automatic and entries[0]["name"] == NEWTON:
@@ -45,6 +50,7 @@ class Planner:
             self._automatic
             and blueprint.d > rules.LOW_DIMENSION
             and blueprint.kind.starts_from_profiles
+            and blueprint.fields == 1
         ):
             # Random inner functions have almost no gradient towards a product of several waves.
             nodes = torch.from_numpy(gll_nodes(blueprint.p))
@@ -106,7 +112,7 @@ class Planner:
             shape["inner_outputs"] = 2 * len(problem.variables) + 1
             shape["activation"] = "relu" if problem.fitting else "tanh"
         shape = {key: self._given(key) or value for key, value in shape.items()}
-        if shape["activation"] == "relu" and any(term.needs.second for term in problem.terms):
+        if shape["activation"] == "relu" and any(term.needs.order > 1 for term in problem.terms):
             raise InputError("activation=relu has no second derivative: use tanh, silu or sin")
         if shape["p"] > 2 * rules.HIGHEST_ORDER:
             raise InputError(f"p={shape['p']} is past the limit of {2 * rules.HIGHEST_ORDER}")
@@ -120,6 +126,7 @@ class Planner:
             start="smooth" if self._automatic else "xavier",
             wedges=self._wedges,
             gain=config.tanh_gain if tanh else 1.0,
+            fields=len(problem.fields),
             **shape,
         )
         blueprint.kind.check(blueprint)

@@ -50,8 +50,7 @@ POOL = {"low order": 128, "high order": 256}
 
 def measured_rows(problem: Problem) -> int:
     """The rows of a problem that is measured data alone, whose noise no equation smooths; or 0."""
-    only, *others = problem.terms
-    return 0 if others else only.size or 0
+    return 0 if problem.equations else min(term.size or 0 for term in problem.terms)
 
 
 def order(problem: Problem, survey: Survey) -> int:

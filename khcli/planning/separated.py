@@ -41,6 +41,8 @@ def separated(problem: Problem, count: int) -> Separated:
 
     if equation.constant is None or not all(partial.is_Number for partial in equation.partials):
         raise refuse("a linear equation with constant coefficients")
+    if needs.higher:
+        raise refuse("an equation of at most the second order")
     if equation.kind != "equation" or any(i != j for form in needs.second for i, j, _ in form):
         raise refuse("an equation without mixed derivatives")
     try:

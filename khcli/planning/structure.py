@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Points
+from khcli.models.solution import PerField
 from khcli.problems.domains.sources import SURVEY, generator, uniform
 from khcli.problems.problem import Problem
 
@@ -17,13 +18,13 @@ BOXES, RANDOM_SETS = 8, 12  # that mixed differences are taken on: boxes, and se
 VANISHING = 1e-6  # a mixed difference under this share of the source's spread is zero
 
 
-def rank(problem: Problem, offset: float) -> int:
+def rank(problem: Problem, offset: PerField) -> int:
     """The most functions of one coordinate that the source needs, to within 1%."""
     along = _point_pairs(problem, SIDE)[0]
     return max(len(_leading(values)) for values in _sections(problem, offset, along))
 
 
-def profiles(problem: Problem, offset: float, nodes: Tensor) -> Tensor:
+def profiles(problem: Problem, offset: PerField, nodes: Tensor) -> Tensor:
     """[r, len(nodes)]: such functions for all coordinates at once, on nodes in [-1, 1].
 
     The largest comes first, and each has mean square 1.
@@ -32,7 +33,7 @@ def profiles(problem: Problem, offset: float, nodes: Tensor) -> Tensor:
     return _leading(torch.cat(_sections(problem, offset, along), 1)) * len(nodes) ** 0.5
 
 
-def _sections(problem: Problem, offset: float, along: Tensor) -> list[Tensor]:
+def _sections(problem: Problem, offset: PerField, along: Tensor) -> list[Tensor]:
     """The source [n, SIDE] on lines along three of the coordinates, at the values along [n, d]."""
     through, d, sections = _point_pairs(problem, SIDE)[1], along.shape[1], []
     for i in sorted({0, d // 2, d - 1}):
@@ -48,7 +49,7 @@ def _leading(values: Tensor) -> Tensor:
     return vectors.T[singular > SIGNIFICANT * singular[0] + ROUNDING * values.norm()]
 
 
-def is_local(problem: Problem, offset: float) -> bool:
+def is_local(problem: Problem, offset: PerField) -> bool:
     """Whether there is a source, and it is a sum of functions of at most three coordinates each.
 
     Then its mixed difference over any four coordinates is zero.
@@ -75,9 +76,13 @@ def _point_pairs(problem: Problem, n: int) -> tuple[Tensor, Tensor]:
     return a, b
 
 
-def _source(problem: Problem, offset: float, x: Tensor) -> Tensor:
-    """[..., d] -> [...]: the equation's residual at u = offset; zero if there is no equation."""
-    if not problem.equations:
-        return x.new_zeros(x.shape[:-1])
-    (term,), flat = problem.equations, x.flatten(0, -2)
-    return term.at_constant(Points(flat), offset)[0].nan_to_num(0.0, 0.0, 0.0).view(x.shape[:-1])
+def _source(problem: Problem, offset: PerField, x: Tensor) -> Tensor:
+    """[..., d] -> [...]: the equation's residual at u = offset; zero if there is no equation.
+
+    Several equations give the sum of theirs, each in units of its largest value.
+    """
+    points = Points(x.flatten(0, -2))
+    found = [t.at_constant(points, offset)[0].nan_to_num(0.0, 0.0, 0.0) for t in problem.equations]
+    if len(found) > 1:
+        found = [r / r.abs().max() for r in found if r.any()]
+    return sum(found, x.new_zeros(len(points))).view(x.shape[:-1])

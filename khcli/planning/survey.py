@@ -16,7 +16,7 @@ from torch import Tensor
 
 from khcli.jets import Points
 from khcli.models.singular import Wedge
-from khcli.planning import structure
+from khcli.planning import balance, structure
 from khcli.planning.waves import plane_waves
 from khcli.planning.wedges import wedges
 from khcli.problems.domains.corners import find_corners
@@ -47,8 +47,8 @@ NEWTON_STEPS = 8
 
 @dataclass(frozen=True)
 class Survey:
-    offset: float
-    scale: float
+    offset: float | list[float]  # a list, if there are several fields
+    scale: float | list[float]
     term_scales: list[float]  # what each residual would be, were u wrong by its whole size
     degree: float
     phase: float  # the radians that the operator's own waves turn through, across the box
@@ -70,62 +70,69 @@ def survey(problem: Problem) -> Survey:
     half = (problem.domain.upper - problem.domain.lower) / 2
     count = max(SAMPLES // len(half), FEWEST_SAMPLES)
     probes = [_Probe(term, term.sample(count, sobol(rng))) for term in problem.terms]
-    offset = _offset(probes)
+    offset, equations = _offsets(probes, len(problem.fields)), range(len(problem.equations))
+    at_constant = [probe.at_constant(offset) for probe in probes]
+
+    def typical_slopes(sizes: np.ndarray, k: Tensor) -> list[Tensor]:
+        return [probe.typical_slope(offset, sizes, k, rng) for probe in probes]
+
+    def gains(slopes: list[Tensor], k: Tensor) -> np.ndarray:
+        pairs = zip(probes, slopes, strict=True)
+        return np.array([[float(_gain(p.term, own, k)) for own in slope] for p, slope in pairs])
 
     # The solution's wavenumbers k: the largest of the box's own, the data's and the operator's.
     slowest = torch.pi / (2 * half)
     own = [probe.wavenumbers(offset, half) for probe in probes]
     of_data = torch.stack([slowest, *own]).amax(0)
-    equation = probes[0] if probes[0].term.kind == "equation" else None
-    at_constant = [probe.at_constant(offset) for probe in probes]
+    owner = balance.owners(problem, gains([slope for _, slope in at_constant], of_data))
     of_operator = torch.zeros_like(half)
-    if equation:
-        of_operator = _rms(_roots(equation.term, at_constant[0][1], of_data).imag.abs().amax(0), 1)
+    for t in equations:
+        roots = _roots(probes[t].term, at_constant[t][1][owner[t]], of_data)
+        of_operator = of_operator.maximum(_rms(roots.imag.abs().amax(0), 1))
     k = of_data.maximum(of_operator)
 
     # A term that leaves the residual r at u = offset asks for a solution of size r / gain.
-    sizes = [
-        float(
-            _rms(r) / _gain(probe.term, slope, k_own.maximum(slowest) if probe is equation else k)
-        )
-        for probe, (r, slope), k_own in zip(probes, at_constant, own, strict=True)
-    ]
-    scale = max((size for size in sizes if math.isfinite(size)), default=0.0)
-    driven = scale > ROUNDING * abs(offset) or any(size == math.inf for size in sizes)
-    if not scale > ROUNDING * abs(offset):
-        scale = abs(offset) or 1.0
+    asked = []
+    for t, (r, slope) in enumerate(at_constant):
+        k_own = own[t].maximum(slowest) if t in equations else k
+        asked.append(float(_rms(r) / _gain(probes[t].term, slope[owner[t]], k_own)))
+    sizes = balance.field_sizes(problem, asked, owner, lambda s: gains(typical_slopes(s, k), k))
+    varies = sizes > ROUNDING * np.abs(offset)
+    scale = np.where(varies, sizes, [abs(value) or 1.0 for value in offset])
+    has_data = [size > NEGLIGIBLE * scale[f] for size, f in zip(asked, owner, strict=True)]
 
-    slopes = [probe.typical_slope(offset, scale, k, rng) for probe in probes]
-    gains = [float(_gain(probe.term, s, k)) for probe, s in zip(probes, slopes, strict=True)]
+    slopes = typical_slopes(scale, k)
+    term_scales = (gains(slopes, k) * scale).max(1).tolist()
     of_terms = [
-        probe.degrees(problem, offset) if size > NEGLIGIBLE * scale else 0 * half
-        for probe, size in zip(probes, sizes, strict=True)
+        probe.degrees(problem, offset) if wanted else 0 * half
+        for probe, wanted in zip(probes, has_data, strict=True)
     ]
-    degrees, waves = torch.stack([half * of_data, *of_terms]).amax(0), []
-    if equation:
+    degrees = torch.stack([half * of_data, *of_terms]).amax(0)
+    for t in equations:
         # exp(λs) on [-1, 1] takes |Im λ| degrees to oscillate, and more for a boundary layer.
-        roots = half[:, None] * _roots(equation.term, slopes[0], of_data)
+        roots = half[:, None] * _roots(probes[t].term, slopes[t][owner[t]], of_data)
         needed = roots.imag.abs() + LAYER_DEGREE * roots.real.abs().sqrt()
         degrees = degrees.maximum(needed.amax(0).quantile(TYPICAL, 1))
-        waves = plane_waves(
-            problem.domain, equation.term.needs, at_constant[0][1].mean(1), of_terms[0]
-        )
-    source = at_constant[0][0] / _rms(at_constant[0][0])
-    spread = float(1 / source.pow(4).mean()) if equation and sizes[0] > NEGLIGIBLE * scale else 1.0
-    corners = find_corners(problem.domain) if equation and not problem.fitting else None
+    sources = [at_constant[t][0] / _rms(at_constant[t][0]) for t in equations if has_data[t]]
+    corners = find_corners(problem.domain) if equations and not problem.fitting else None
+    # Plane waves and a corner's singular terms are known for one equation up to the second order.
+    scalar = len(equations) == 1 and not probes[0].term.needs.higher
+    mean_slope, one = at_constant[0][1][0].mean(1), len(offset) == 1
     return Survey(
-        offset=offset,
-        scale=scale,
-        term_scales=[scale * gain if 0 < gain < math.inf else 1.0 for gain in gains],
+        offset=offset[0] if one else offset,
+        scale=float(scale[0]) if one else scale.tolist(),
+        term_scales=[size if 0 < size < math.inf else 1.0 for size in term_scales],
         degree=float(degrees.max()),
         phase=float((2 * half * of_operator).max()),
-        spread=spread,
+        spread=min((float(1 / source.pow(4).mean()) for source in sources), default=1.0),
         rank=structure.rank(problem, offset),
         local=structure.is_local(problem, offset),
         singular=bool(corners),
-        waves=waves,
-        driven=driven,
-        wedges=wedges(problem, corners, offset),
+        waves=plane_waves(problem.domain, probes[0].term.needs, mean_slope, of_terms[0])
+        if scalar
+        else [],
+        driven=bool(varies.any()) or math.inf in asked,
+        wedges=wedges(problem, corners, offset[0]) if scalar else [],
     )
 
 
@@ -136,19 +143,24 @@ class _Probe:
     term: Term
     points: Points
 
-    def at_constant(self, u: float, points: Points | None = None) -> tuple[Tensor, Tensor]:
-        """`Term.at_constant`, with zeros for what is not finite or cancels in a periodic pair."""
+    def at_constant(self, u: list[float], points: Points | None = None) -> tuple[Tensor, Tensor]:
+        """The residual [N] and its slope [F, C, N]; zero where not finite, or if a pair cancels."""
         r, slope = self.term.at_constant(points or self.points, u)
-        return _finite(torch.zeros_like(r) if self.term.paired else r), _finite(slope)
+        r = torch.zeros_like(r) if self.term.paired else r
+        return _finite(r), _finite(slope).unflatten(0, (len(u), -1))
 
-    def typical_slope(self, u: float, size: float, k: Tensor, rng: np.random.Generator) -> Tensor:
-        """The slope [C, N] at random jets of the expected size. A linear term has only one."""
-        noise = rng.uniform(-1, 1, (self.term.needs.channels, len(self.points)))
-        jet = size * _symbol(self.term, k)[:, None] * torch.from_numpy(noise)
-        jet[0] += u
-        return _finite(self.term.bind(self.points)(jet)[1].expand_as(jet))
+    def typical_slope(
+        self, u: list[float], sizes: np.ndarray, k: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        """The slope [F, C, N] at random jets of the expected sizes. A linear term has only one."""
+        noise = rng.uniform(-1, 1, (len(u), self.term.needs.channels, len(self.points)))
+        spread = torch.from_numpy(sizes)[:, None] * _symbol(self.term, k)
+        jet = spread[..., None] * torch.from_numpy(noise)
+        jet[:, 0] += jet.new_tensor(u)[:, None]
+        flat = jet.flatten(0, 1)
+        return _finite(self.term.bind(self.points)(flat)[1].expand_as(flat)).view_as(jet)
 
-    def wavenumbers(self, u: float, half: Tensor) -> Tensor:
+    def wavenumbers(self, u: list[float], half: Tensor) -> Tensor:
         """[d]: the root mean square wavenumber of the term's data along each coordinate."""
         r, x = self.at_constant(u)[0], self.points.x
         if len(x) < 2 or not r.any():
@@ -171,7 +183,7 @@ class _Probe:
         found = torch.stack(k)
         return torch.cat([found, found.median().expand(len(half) - len(k))]) / half
 
-    def degrees(self, problem: Problem, u: float) -> Tensor:
+    def degrees(self, problem: Problem, u: list[float]) -> Tensor:
         """[d]: the Chebyshev degree of the term's data, on lines along each coordinate."""
         d, normal = len(problem.variables), self.points.normal
         found = torch.zeros(d, dtype=torch.float64)
@@ -188,7 +200,7 @@ class _Probe:
                 found[i] = self._degree(problem, u, self.points[chosen], i)
         return found
 
-    def _degree(self, problem: Problem, u: float, through: Points, i: int) -> float:
+    def _degree(self, problem: Problem, u: list[float], through: Points, i: int) -> float:
         lower, upper = problem.domain.lower[i], problem.domain.upper[i]
 
         def lines(coordinate: Tensor) -> Points:
@@ -216,44 +228,51 @@ class _Probe:
         return float(scaled.max())
 
 
-def _offset(probes: list[_Probe]) -> float:
-    """The constant that best meets the given values; failing those, any terms that involve u."""
+def _offsets(probes: list[_Probe], fields: int) -> list[float]:
+    """The constants that best meet the given values; failing those, any terms that involve u."""
     groups = [
         [probe for probe in probes if not probe.term.needs.order],
         [probe for probe in probes if probe.term.kind != "equation"],
         probes,
     ]
+    offset, left = [0.0] * fields, list(range(fields))
     for group in groups:
-        found = [
-            (u, probe.term.share or 1.0)
-            for probe in group
-            if not probe.term.paired and (u := _best_constant(probe)) is not None
-        ]
-        if found:
-            return float(np.average([u for u, _ in found], weights=[w for _, w in found]))
-    return 0.0
+        for f in list(left):
+            found = [
+                (u, probe.term.share or 1.0)
+                for probe in group
+                if not probe.term.paired and (u := _best_constant(probe, offset, f)) is not None
+            ]
+            if found:
+                offset[f] = float(np.average([u for u, _ in found], weights=[w for _, w in found]))
+                left.remove(f)
+    return offset
 
 
-def _best_constant(probe: _Probe) -> float | None:
-    """Least squares by Newton's method, for a nonlinear term from the best power of two."""
+def _best_constant(probe: _Probe, others: list[float], f: int) -> float | None:
+    """For field f, by Newton's method; for a nonlinear term from the best power of two."""
+
+    def at(u: float) -> tuple[Tensor, Tensor]:
+        r, slope = probe.at_constant([*others[:f], u, *others[f + 1 :]])
+        return r, slope[f, 0]
+
     u = 0.0
     if not probe.term.linear:
         starts = [0.0, *(sign * 2.0**n for n in START_POWERS for sign in (1, -1))]
-        u = min(
-            starts, key=lambda u: float(_rms(probe.at_constant(u)[0])) or (math.inf if u else 0.0)
-        )
+        u = min(starts, key=lambda u: float(_rms(at(u)[0])) or (math.inf if u else 0.0))
     for _ in range(1 if probe.term.linear else NEWTON_STEPS):
-        r, slope = probe.at_constant(u)
-        if not slope[0].any():
+        r, slope = at(u)
+        if not slope.any():
             return None
-        u -= float(r @ slope[0] / (slope[0] @ slope[0]))
+        u -= float(r @ slope / (slope @ slope))
     return u
 
 
 def _symbol(term: Term, k: Tensor) -> Tensor:
     """[C]: the size of each channel for a wave of size 1 and wavenumbers k [d]."""
     forms = [sum(abs(w) * k[i] * k[j] for i, j, w in form) for form in term.needs.second]
-    return torch.tensor([1.0, *(k[i] for i in term.needs.first), *forms], dtype=torch.float64)
+    first, higher = k[list(term.needs.first)], [k[list(axes)].prod() for axes in term.needs.higher]
+    return torch.tensor([1.0, *first, *forms, *higher], dtype=torch.float64)
 
 
 def _gain(term: Term, slope: Tensor, k: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from khcli.config import schema
@@ -43,10 +44,12 @@ def checkpoint_seconds() -> float:
 
 
 def build_solution(plan: Plan) -> Solution:
-    units = (plan.survey.offset, plan.survey.scale) if plan.weights == "scaled" else (0.0, 1.0)
+    survey = plan.survey
+    offset, scale = (survey.offset, survey.scale) if plan.weights == "scaled" else (0.0, 1.0)
+    offset = np.add(offset, plan.shift or 0.0).tolist()
     with torch.random.fork_rng([]):
         torch.manual_seed(plan.seed)
-        return Solution(plan.blueprint, *units).to(getattr(torch, plan.dtype))
+        return Solution(plan.blueprint, offset, scale).to(getattr(torch, plan.dtype))
 
 
 def build_objective(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Points
+from khcli.models.solution import PerField
 from khcli.planning import cost
 from khcli.problems.terms import Term
 from khcli.solving.estimate import Estimate
@@ -68,7 +69,7 @@ class _Space:
 
 
 def correction_estimate(
-    equation: ErrorEquation, scale: float, until: float, limits: tuple[float, float] = NO_LIMITS
+    equation: ErrorEquation, scale: PerField, until: float, limits: tuple[float, float] = NO_LIMITS
 ) -> Estimate:
     """Tries a small space, and then, if that leaves much open, the largest that time allows.
 
@@ -118,7 +119,7 @@ def _draw_waves(equation: ErrorEquation, count: int, k: Tensor) -> Tensor:
 
 
 def _solve(
-    equation: ErrorEquation, count: int, k: Tensor, scale: float, limits: tuple[float, float]
+    equation: ErrorEquation, count: int, k: Tensor, scale: PerField, limits: tuple[float, float]
 ) -> tuple[Estimate, float]:
     """The estimate from `count` waves, and the share of its square that they do not explain."""
     space = _Space(equation, _draw_waves(equation, count, k))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Points
-from khcli.models.solution import Solution
+from khcli.models.solution import PerField, Solution
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 from khcli.solving.estimate import Estimate
@@ -41,7 +41,7 @@ def estimate_error(
     return estimate if math.isfinite(estimate.error) else "the residuals are too large to judge"
 
 
-def _of_differential_equation(equation: ErrorEquation, scale: float, seconds: float) -> Estimate:
+def _of_differential_equation(equation: ErrorEquation, scale: PerField, seconds: float) -> Estimate:
     found = None
     with suppress(NoPaths):
         walker, until = Walker(equation), PATHS_SHARE * seconds

@@ -1,0 +1,50 @@
+"""The sizes of several fields, from how each term weighs them against its data and each other."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from khcli.problems.problem import Problem
+
+ABSENT = -1e4  # stands for the logarithm of a gain of zero
+MUCH_LARGER = 10  # a smaller raise is left out, or nonlinear couplings would feed each other
+
+Gains = Callable[[np.ndarray], np.ndarray]
+"""The fields' sizes [F] -> how much each term magnifies each field, [T, F]."""
+
+
+def owners(problem: Problem, gains: np.ndarray) -> list[int]:
+    """The field that each term determines.
+
+    The equations, and the conditions of one part, are matched with the fields so that the product
+    of the gains is largest. That matching does not depend on anyone's units.
+    """
+    logs = np.log(gains, out=np.full_like(gains, ABSENT), where=gains > 0)
+    found = logs.argmax(1)
+    groups = np.array(["" if term.kind == "equation" else term.key for term in problem.terms])
+    for group in dict.fromkeys(groups):
+        (rows,) = np.nonzero(groups == group)
+        for row, field in zip(*linear_sum_assignment(logs[rows], maximize=True), strict=True):
+            if gains[rows[row], field] > 0:
+                found[rows[row]] = field
+    return found.tolist()
+
+
+def field_sizes(problem: Problem, asked: list[float], owner: list[int], gains: Gains) -> np.ndarray:
+    """[F], with zero for a field that nothing drives. Term t asks its owner for the size asked[t].
+
+    A field must also be large enough to answer the other fields in its own equation.
+    """
+    sizes = np.zeros(len(problem.fields))
+    for size, field in zip(asked, owner, strict=True):
+        sizes[field] = max(sizes[field], size if math.isfinite(size) else 0.0)
+    for _ in problem.fields[1:]:  # a drive passes through that many couplings at most
+        if problem.complex:
+            sizes = sizes.reshape(-1, 2).max(1).repeat(2)
+        for term, row, field in zip(problem.terms, gains(sizes), owner, strict=True):
+            if row[field] > 0 and (term.kind == "equation" or not sizes[field]):
+                if (needed := (row * sizes).max() / row[field]) > MUCH_LARGER * sizes[field]:
+                    sizes[field] = needed
+    return sizes.reshape(-1, 2).max(1).repeat(2) if problem.complex else sizes

@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from khcli.problems.problem import Problem
 
 ABSENT = -1e4  # stands for the logarithm of a gain of zero
+TIE = 1e-6  # so that the file's order, and not rounding, decides between equal matchings
 MUCH_LARGER = 10  # a smaller raise is left out, or nonlinear couplings would feed each other
 
 Gains = Callable[[np.ndarray], np.ndarray]
@@ -22,6 +23,7 @@ def owners(problem: Problem, gains: np.ndarray) -> list[int]:
     of the gains is largest. That matching does not depend on anyone's units.
     """
     logs = np.log(gains, out=np.full_like(gains, ABSENT), where=gains > 0)
+    logs += TIE * np.sqrt(np.outer(*map(np.arange, logs.shape)) + 1)
     found = logs.argmax(1)
     groups = np.array(["" if term.kind == "equation" else term.key for term in problem.terms])
     for group in dict.fromkeys(groups):
@@ -44,7 +46,11 @@ def field_sizes(problem: Problem, asked: list[float], owner: list[int], gains: G
         if problem.complex:
             sizes = sizes.reshape(-1, 2).max(1).repeat(2)
         for term, row, field in zip(problem.terms, gains(sizes), owner, strict=True):
-            if row[field] > 0 and (term.kind == "equation" or not sizes[field]):
-                if (needed := (row * sizes).max() / row[field]) > MUCH_LARGER * sizes[field]:
-                    sizes[field] = needed
+            others, own = (row * sizes).max(), row[field] * sizes[field]
+            if (
+                row[field] > 0
+                and others > MUCH_LARGER * own
+                and (term.kind == "equation" or not own)
+            ):
+                sizes[field] = others / row[field]
     return sizes.reshape(-1, 2).max(1).repeat(2) if problem.complex else sizes

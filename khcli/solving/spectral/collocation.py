@@ -15,11 +15,13 @@ from khcli.problems.domains.shapes import Solid
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
 from khcli.solving.spectral import geometry
+from khcli.solving.spectral.branches import slanted_branches
 from khcli.solving.spectral.laws import Continuity, Law, Terms, derivatives_in
 from khcli.solving.spectral.traces import GridTrace, ScatterTrace, Span, Trace
 
 EXTRA_POINTS = 3  # along each axis, beyond the number of functions
 CUT_FACTOR = 2  # as many points along each space axis, where the boundary cuts a grid
+ROUGH_FACTOR = {1: 4, 2: 4, 3: 2}  # and along each axis where the data jump, by the grid's axes
 
 
 class Site(NamedTuple):
@@ -29,6 +31,7 @@ class Site(NamedTuple):
     traces: tuple[Trace, ...]
     points: tuple[Points, ...]
     weights: Tensor  # of a quadrature, of sum 1 if the site is whole
+    rough: bool = False  # whether the data may have a kink or a jump among its points
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class Collocation:
     def __init__(self, problem: Problem, cells: Sequence[Cell]) -> None:
         self.problem, self.domain, self.cells = problem, problem.domain, cells
         self.orders, self.d = axis_orders(problem), len(problem.variables)
+        self.branches = slanted_branches(problem)
         self.lower = np.array([cell.lower for cell in cells])
         self.upper = np.array([cell.upper for cell in cells])
 
@@ -214,13 +218,16 @@ class Collocation:
         part: Part | None = None,
     ) -> Site | None:
         """The site on a grid, less the points that are outside the domain, or outside `part`."""
+        if rough := len(some) == 1 and self._is_rough(spans):
+            factor = ROUGH_FACTOR[sum(n > 1 for *_, n in spans)]
+            spans = [(a, b, n if n == 1 else factor * n) for a, b, n in spans]
         sides = [spans]
         if len(some) == 2:  # on a periodic face, the second cell lies at the other end
             lower = self.cells[some[1]].lower
             sides.append([(a, a, 1) if s[2] == 1 else s for a, s in zip(lower, spans, strict=True)])
         kept = None
         if not geometry.is_plain(self.domain) and not self._keeps(some, sides, part).all():
-            counts = self._dense(spans)
+            counts = [n for *_, n in spans] if rough else self._dense(spans)
             sides = [[(a, b, n) for (a, b, _), n in zip(s, counts, strict=True)] for s in sides]
             if not len(kept := self._keeps(some, sides, part).nonzero()[:, 0]):
                 return None
@@ -230,7 +237,13 @@ class Collocation:
             GridTrace(self.cells[k], self.orders, derivatives, side, kept)
             for k, side in zip(some, sides, strict=True)
         )
-        return Site(tuple(map(int, some)), traces, (Points(x),) * len(some), weights)
+        return Site(tuple(map(int, some)), traces, (Points(x),) * len(some), weights, rough)
+
+    def _is_rough(self, spans: list[Span]) -> bool:
+        if not self.branches:
+            return False
+        branches = self.branches(Points(geometry.grid(spans)[0])).nan_to_num()
+        return bool((branches != branches[:, :1]).any())
 
     def _keeps(self, some: list[int], sides: list[list[Span]], part: Part | None) -> Tensor:
         keeps = []

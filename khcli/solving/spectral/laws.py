@@ -6,6 +6,7 @@ and gives R residuals [R, N] with their slopes [R, S, F, D, N or 1].
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from khcli.jets import Points
 from khcli.models.piecewise import Derivative, derivatives_of
 from khcli.problems.problem import Problem
+from khcli.problems.symbolic.algebra import symbols
 from khcli.problems.terms import Term
 
 
@@ -26,8 +28,17 @@ class Law(ABC):
 
 
 def derivatives_in(terms: Sequence[Term], d: int) -> tuple[Derivative, ...]:
-    """All that these terms may need. The value comes first."""
-    return tuple(dict.fromkeys(each for term in terms for each in derivatives_of(term.needs, d)[0]))
+    """The value, and the derivatives that occur in these terms.
+
+    `Term.needs` also has the first derivatives that a network's chain rule wants.
+    """
+    found = [(0,) * d]
+    for term in terms:
+        own, weights = derivatives_of(term.needs, d)
+        present = symbols(term.expression)
+        used = torch.tensor([each in present for each in term.channels]).view(-1, len(weights))
+        found += compress(own, weights[used.any(0)].any(0).tolist())
+    return tuple(dict.fromkeys(found))
 
 
 class Terms(Law):
@@ -42,8 +53,8 @@ class Terms(Law):
         self._channels = []  # [C, D] for each term
         for term in terms:
             own, weights = derivatives_of(term.needs, len(derivatives[0]))
-            self._channels.append(weights.new_zeros(len(weights), len(derivatives)))
-            self._channels[-1][:, [derivatives.index(each) for each in own]] = weights
+            same = [[a == b for b in derivatives] for a in own]
+            self._channels.append(weights @ weights.new_tensor(same))
 
     def __call__(self, jets: Tensor) -> tuple[Tensor, Tensor]:
         r = jets.new_zeros(len(self.terms), jets.shape[-1])

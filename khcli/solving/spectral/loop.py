@@ -21,6 +21,7 @@ MOST_DOUBT = 10.0
 CONVERGING = 0.1  # the error below which one round can be checked by the next
 PATIENCE = 6  # rounds without a gain of a third, after which a run stops
 COMPARED = 2**12  # points on which two rounds are compared
+BREADTHS = (0.05, 0.2, 0.6)  # see `refined`; the first that the budget allows is taken
 MET, STALLED = "the accuracy is met", "finer meshes no longer lower the estimate"
 
 
@@ -89,10 +90,17 @@ class Loop:
         change = (scales / self.scales).log()
         if change.max() - change.min() > 3 and len(self.trail) < 3:
             return self.last.mesh  # the fields were out of balance, so its residuals say little
-        mesh = refined(self.problem, self.last, MARGIN * OVERSHOOT * self.trail[-1] / accuracy)
-        if mesh == self.last.mesh:
-            raise Exhausted(STALLED)
-        return mesh
+        gain = MARGIN * OVERSHOOT * self.trail[-1] / accuracy
+        for least in BREADTHS:
+            mesh = refined(self.problem, self.last, gain, least)
+            if mesh == self.last.mesh:
+                raise Exhausted(STALLED)
+            if (
+                self.meter.spent + self.cost * _effort(mesh) / _effort(self.last.mesh)
+                < self.meter.limit
+            ):
+                return mesh
+        raise Exhausted(BUDGET_SPENT)
 
     def _doubt(self, last: Round, new: Round) -> float:
         """How many times too low the last estimate has turned out to be. This one may be too."""
@@ -110,3 +118,8 @@ class Loop:
         change, floating = u - v, self.problem.floating
         change[floating] -= change[floating].mean(1, keepdim=True)
         return change.square().mean(1).sqrt()
+
+
+def _effort(mesh: Mesh) -> float:
+    """A measure of the work on a mesh, good for comparing it with one like it."""
+    return sum(sum(cell.size**1.5 for cell in cells) * len(cells) ** 0.2 for cells in mesh)

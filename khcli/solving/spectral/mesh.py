@@ -1,11 +1,10 @@
-"""The first mesh: cut where the data have kinks or jumps, at corners, and round small holes."""
+"""The first mesh, fitted to kinks in the data, to layers and waves, and to corners and holes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
-from sympy import Expr
 from torch import Tensor
 
 from khcli.jets import Points
@@ -14,9 +13,8 @@ from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.shapes import Box, Solid
 from khcli.problems.problem import Problem
-from khcli.problems.symbolic.algebra import call, divide, head, subexpressions, subtract, symbols
-from khcli.problems.symbolic.program import Field
 from khcli.solving.spectral import geometry
+from khcli.solving.spectral.branches import breaks
 from khcli.solving.spectral.collocation import axis_orders
 from khcli.solving.spectral.laws import Terms, derivatives_in
 
@@ -25,10 +23,11 @@ Mesh = list[list[Cell]]
 
 MOST_VARIABLES = 3
 FIRST_DEGREE = {1: 16, 2: 12, 3: 8}  # by the number of variables
-HIGHEST_DEGREE = {1: 40, 2: 28, 3: 14}  # past it, a cell is cut
+HIGHEST_DEGREE = {1: 40, 2: 30, 3: 12}  # past it, a cell is cut
 WAVE_MARGIN = 4  # degrees, beyond a wave's radians across half a cell
 MOST_FOR_WAVES = 20_000  # coefficients, that the first mesh may take on their account
-MOST_BREAKS = {1: 400, 2: 40, 3: 12}  # along one axis
+LAYER = 10.0  # lengths of its decay, that the first cell of a boundary layer spans
+LAYER_GROWTH = 5.0  # and each further cell ends so many times as far from the boundary
 AROUND = 6  # a cell beside a hole is at most so many times as wide as the hole
 THINNEST = 1e-9  # of a cell's width: a cut closer to its side is left out
 
@@ -54,9 +53,9 @@ def first_mesh(problem: Problem, rest: Tensor) -> Mesh:
     degrees = tuple(max(FIRST_DEGREE[d], lowest + 2) for lowest in lowest_degrees(problem))
     cells = [Cell(tuple(domain.lower.tolist()), tuple(domain.upper.tolist()), degrees)]
     for axis in range(d):
-        for at in _breaks(problem, axis):
+        for at in breaks(problem, axis):
             cells = [part for cell in cells for part in cut(cell, axis, at)]
-    cells = _fit_for_waves(problem, cells, rest)
+    cells = _fit_for_waves(problem, _fit_for_layers(problem, cells, rest), rest)
     corners = find_corners(domain)
     for corner in corners.at if corners else ():
         cells = _cut_through(domain, cells, Box(corner, corner), corner)
@@ -111,22 +110,56 @@ def _fit_for_waves(problem: Problem, cells: list[Cell], rest: Tensor) -> list[Ce
     return found
 
 
+def _fit_for_layers(problem: Problem, cells: list[Cell], rest: Tensor) -> list[Cell]:
+    """Cells that shrink toward each face at which the equations allow a thin boundary layer.
+
+    Without them, least squares would spread the layer's jump thinly over the whole domain.
+    """
+    domain = problem.domain
+    for name, part in problem.boundary.parts.items():
+        terms, axis = problem.conditions[name], part.axis
+        if axis is None or axis not in domain.spatial or not terms or terms[0].paired:
+            continue
+        level, outward = float((domain.lower, domain.upper)[part.side][axis]), 2 * part.side - 1
+        spans = [
+            (a, b, 8) for a, b in zip(domain.lower.tolist(), domain.upper.tolist(), strict=True)
+        ]
+        width, spans[axis] = spans[axis][1] - spans[axis][0], (level, level, 1)
+        rate = float(
+            (outward * _exponents(problem, geometry.grid(spans)[0], rest)[axis].real).max()
+        )
+        distance = LAYER / rate if rate > 0 else width
+        while THINNEST * width < distance < width / (2 * LAYER_GROWTH):
+            cells = [half for cell in cells for half in cut(cell, axis, level - outward * distance)]
+            distance *= LAYER_GROWTH
+    return cells
+
+
 def _wavenumbers(problem: Problem, cell: Cell, rest: Tensor) -> np.ndarray:
-    """[d]: the largest k for which some equation's a u_xx + c u vanishes on u = e^(ikx)."""
-    d = len(problem.variables)
+    """[d]: about the largest of the free waves in the cell that do not die out at once."""
     x, _ = geometry.grid([(a, b, 4) for a, b in zip(cell.lower, cell.upper, strict=True)])
-    derivatives = derivatives_in(problem.equations, d)
+    roots = _exponents(problem, x, rest)
+    lasting = torch.where(roots.imag.abs() > roots.real.abs(), roots.imag.abs(), 0.0)
+    return lasting.quantile(0.9, 2).amax(1).numpy()
+
+
+def _exponents(problem: Problem, x: Tensor, rest: Tensor) -> Tensor:
+    """[d, roots, N]: the λ with a λ² + b λ + c = 0, so that a u_xx + b u_x + c u = 0 for e^(λx).
+
+    There are two for each equation and field; they are zero where there is no a.
+    """
+    d, derivatives = x.shape[1], derivatives_in(problem.equations, x.shape[1])
     jets = x.new_zeros(1, len(rest), len(derivatives), len(x))
     jets[0, :, 0] = rest[:, None]
-    slopes = Terms(problem.equations, derivatives, [Points(x)])(jets)[1][:, 0]
-    found = np.zeros(d)
+    slopes = Terms(problem.equations, derivatives, [Points(x)])(jets)[1].flatten(0, 2)
+    by_derivative = dict(zip(derivatives, slopes.unbind(1), strict=True))
+    found = []
     for axis in range(d):
-        if (second := tuple(2 * (i == axis) for i in range(d))) in derivatives:
-            squares = slopes[:, :, 0] / slopes[:, :, derivatives.index(second)]
-            found[axis] = float(
-                squares.nan_to_num(0.0, 0.0, 0.0).clamp(min=0).quantile(0.9, 2).max()
-            )
-    return found**0.5
+        orders = (tuple(n * (i == axis) for i in range(d)) for n in range(3))
+        c, b, a = (by_derivative.get(each, 0 * slopes[:, 0]) for each in orders)
+        root = (b * b - 4 * a * c + 0j).sqrt()
+        found.append(torch.cat([(-b + root) / (2 * a), (-b - root) / (2 * a)]))
+    return torch.where((roots := torch.stack(found)).isfinite(), roots, 0)
 
 
 def _cut_through(domain: Domain, cells: list[Cell], solid: Solid, point: Tensor) -> list[Cell]:
@@ -146,40 +179,3 @@ def _graded(domain: Domain, cell: Cell, solid: Solid) -> list[Cell]:
         return [cell]
     halves = cut(cell, axis, cell.lower[axis] + cell.half[axis])
     return [part for half in halves for part in _graded(domain, half, solid)]
-
-
-def _breaks(problem: Problem, axis: int) -> list[float]:
-    """The values of one variable at which some formula changes its branch."""
-    own = {problem.space.coordinates[axis]}
-    parts = subexpressions(*(term.formula for term in problem.terms))
-    found = [b for part in parts if (b := _branch(part)) is not None and symbols(b) == own]
-    if not found:
-        return []
-    field, d = Field(found, problem.space), len(problem.variables)
-
-    def branches(at: Tensor) -> Tensor:
-        return field(Points(at[:, None].expand(-1, d))).nan_to_num()
-
-    lower, upper = float(problem.domain.lower[axis]), float(problem.domain.upper[axis])
-    ticks = torch.linspace(lower, upper, 2**14, dtype=torch.float64)
-    which, step = (branches(ticks).diff() != 0).nonzero().T
-    left, right, column = ticks[step], ticks[step + 1], torch.arange(len(step))
-    before = branches(left)[which, column]
-    for _ in range(44):  # bisection, to the last digit
-        middle = (left + right) / 2
-        same = branches(middle)[which, column] == before
-        left, right = torch.where(same, middle, left), torch.where(same, right, middle)
-    breaks = right.unique().tolist()
-    return breaks if len(breaks) <= MOST_BREAKS[d] else []
-
-
-def _branch(part: Expr) -> Expr | None:
-    """An expression that is constant wherever `part` keeps to one branch, if it has branches."""
-    name = head(part)
-    if name in ("less", "less_equal", "min", "max"):
-        return call("sign", subtract(*part.args))
-    if name in ("abs", "sign"):
-        return call("sign", *part.args)
-    if name == "mod":
-        return call("floor", divide(*part.args))
-    return part if name == "floor" else None

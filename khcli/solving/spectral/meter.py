@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from khcli.planning.cost import DOUBLE
-
-MOVED = 4e8  # numbers a second, that are gathered or scattered in memory
-CALL = 6e-6  # seconds of Python, for each operation on a tensor
+PRODUCTS = 2e10  # multiply-adds a second, in factorisations and on small blocks
+MOVED = 3e8  # numbers a second, that are gathered or scattered in memory
+CALL = 7e-6  # seconds of Python, for each operation on a tensor
 MOST_NUMBERS = 3e8  # in a factor and its largest front: 2.4 GB
 BUDGET_SPENT = "the budget is spent"
 
@@ -25,12 +24,12 @@ class Meter:
     poll: Callable[[], None] = lambda: None
 
     def spend(self, products: float = 0, moved: float = 0, calls: float = 0) -> None:
-        self.spent += products / DOUBLE + moved / MOVED + calls * CALL
+        self.spent += products / PRODUCTS + moved / MOVED + calls * CALL
         self.poll()
         self.require_time(0)
 
     def require_time(self, products: float) -> None:
-        if self.spent + products / DOUBLE > self.limit:
+        if self.spent + products / PRODUCTS > self.limit:
             raise Exhausted(BUDGET_SPENT)
 
     def require_room(self, numbers: float) -> None:

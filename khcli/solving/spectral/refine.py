@@ -13,10 +13,7 @@ from khcli.solving.spectral import mesh as meshes
 from khcli.solving.spectral.mesh import Mesh
 from khcli.solving.spectral.rounds import Round
 
-MARKED = (
-    0.3,
-    0.05,
-)  # of the largest indicator: cells above it are refined, near and far from the aim
+ALWAYS = 0.3  # of the largest indicator: cells above it are refined, however near the aim is
 LEADING = 0.25  # of a cell's largest tail: axes above it are refined
 FAST = 0.15  # the most that four degrees leave of a smooth function's coefficients
 SLOW = 0.35  # from here on they fall like a power, unless they have not begun to fall
@@ -40,8 +37,11 @@ class Tail:
     end: int | None  # where they add up, if only at one end: 0 or 1
 
 
-def refined(problem: Problem, last: Round, gain: float) -> Mesh:
-    """The mesh that should make the error `gain` times smaller, as far as one round can."""
+def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
+    """The mesh that should make the error `gain` times smaller, as far as one round can.
+
+    No cell is refined whose indicator is under the share `least` of the largest.
+    """
     tails = [[_tails(series, last.scales) for series in w.solution.series] for w in last.windows]
     needs = []  # for each window and cell: its indicator, and whether its tails explain it
     for window, weight, missed, own in zip(
@@ -57,7 +57,7 @@ def refined(problem: Problem, last: Round, gain: float) -> Mesh:
         # which is right for the energy: a singular cell also spoils the solution far from it.
         needs.append((weight * sizes * window.volumes**0.25, blind))
     top = max(float(indicators.max()) for indicators, _ in needs)
-    threshold = top * min(max(1 / gain, MARKED[1]), MARKED[0])
+    threshold = top * max(min(1 / gain, ALWAYS), least)
 
     cells: list[Cell] = []
     marching = problem.time if meshes.direction(problem) else None
@@ -128,12 +128,12 @@ def _changes(
             smooth = decay < FAST or (end is None and (decay < SLOW or tail.share > UNRESOLVED))
         else:
             smooth = ratio < FAST_RESIDUAL
-        if smooth and not blind and p < highest:
+        if smooth and not blind and p + 2 <= highest:
             more = 4 * math.log(gain) / -math.log(min(max(decay, 1e-6), 0.9))
-            degrees[axis] = min(p + max(math.ceil(min(more, 0.6 * p)), 2), highest + 1)
+            degrees[axis] = min(p + max(math.ceil(min(more, 0.6 * p)), 2), highest)
         elif 2 * cell.half[axis] > SMALLEST * float(domain.upper[axis] - domain.lower[axis]):
             share = 0.5 if smooth or blind or end is None else (GRADING, 1 - GRADING)[end]
             cuts[axis] = cell.lower[axis] + 2 * share * cell.half[axis]
-            if p >= highest or not smooth:
+            if not blind:
                 degrees[axis] = min(p, max(round(KEPT * p), meshes.FIRST_DEGREE[d], lowest))
     return replace(cell, degrees=tuple(degrees)), cuts

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from khcli.models.piecewise import Derivative, Piecewise
+from khcli.jets import Points
+from khcli.models.piecewise import Cell, Derivative, Piecewise
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.problem import Problem
 from khcli.solving.spectral import mesh as meshes
@@ -15,7 +16,7 @@ from khcli.solving.spectral.laws import Terms, derivatives_in
 from khcli.solving.spectral.mesh import Mesh
 from khcli.solving.spectral.meter import Meter
 from khcli.solving.spectral.newton import Guess, TooNonlinear
-from khcli.solving.spectral.system import JUDGING, responses, wavenumbers
+from khcli.solving.spectral.system import JUDGING, WEAKEST, responses, wavenumbers
 from khcli.solving.spectral.window import Window, evaluator, solve_window
 
 TRUSTED = 0.05  # the error below which a round's solution is the next one's guess in every window
@@ -124,6 +125,8 @@ def solve_round(
     marching = bool(meshes.direction(problem))
     if last and (not marching or (last.errors / last.scales).max() < TRUSTED):
         start = evaluator(problem.domain, last.solution)
+    if not (last or start or marching) and _is_degenerate(problem, rest):
+        start = _bowl(problem, rest, scales)
     if last and torch.equal(scales, last.scales_used):  # the first windows may stand as they are
         for window in last.windows:
             if not waiting or waiting[-1] != list(window.cells):
@@ -149,6 +152,27 @@ def solve_round(
 def _joined(parts: list[Piecewise]) -> Piecewise:
     cells = [cell for part in parts for cell in part.cells]
     return Piecewise(cells, torch.cat([part.coefficients for part in parts]), parts[0].regions)
+
+
+def _is_degenerate(problem: Problem, rest: Tensor) -> bool:
+    """Whether, at these constants, an equation does not respond to any derivative that it has."""
+    x = problem.domain.sample(64, sobol(generator(SURVEY, 3))).x
+    for term in problem.equations:
+        slopes = term.at_constant(Points(x), rest.tolist())[1].unflatten(0, (len(rest), -1))
+        if term.needs.order and not slopes[:, 1:].nan_to_num(0.0, 0.0, 0.0).any():
+            return True
+    return False
+
+
+def _bowl(problem: Problem, rest: Tensor, scales: Tensor) -> Guess:
+    """A paraboloid of the fields' size, whose slopes and curvatures are not zero."""
+    domain, d = problem.domain, len(problem.variables)
+    series = torch.zeros(len(rest), *[3] * d, dtype=torch.float64)
+    series[(slice(None), *[0] * d)] = rest
+    for axis in range(d):
+        series[(slice(None), *(2 * (i == axis) for i in range(d)))] = scales / d
+    cell = Cell(tuple(domain.lower.tolist()), tuple(domain.upper.tolist()), (2,) * d)
+    return evaluator(domain, Piecewise([cell], series.flatten(), len(domain.regions)))
 
 
 def _held_still(problem: Problem, earlier: Window) -> Guess:
@@ -185,7 +209,7 @@ def _missed(problem: Problem, windows: list[Window], scales: Tensor, meter: Mete
             fields.at(points.x, owner, derivatives)[None]
         )
         gains = (scales @ responses(slopes, derivatives, k[owner]))[0]
-        r = (r[0] / gains.maximum(1e-2 * gains.mean())).nan_to_num(0.0, 0.0, 0.0)
+        r = (r[0] / gains.maximum(WEAKEST * gains.mean())).nan_to_num(0.0, 1.0, -1.0)
         counts = owner.bincount(minlength=len(squares))
         squares += torch.zeros_like(squares).index_add_(0, owner, r * r) / counts.clamp(min=32)
         products = count * len(derivatives) * len(fields.coefficients) / len(squares)

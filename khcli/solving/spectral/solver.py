@@ -22,6 +22,7 @@ from khcli.solving.spectral.window import evaluator
 from khcli.training.loop import checkpoint_seconds
 from khcli.training.objective import Diverged
 
+LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 TIME_IS_UP = "the time is up"
 FIRST_ONLY = "accuracy=null keeps the first mesh"
 
@@ -122,9 +123,11 @@ class SpectralSolver(Solver):
             error = evaluator(self.problem.domain, best.error)(x.double(), [(0,) * x.shape[1]])
             return error[:, 0].abs().T.squeeze(1)
 
-        relative = (errors / best.norms).tolist()
+        relative = (errors / best.norms).clamp(max=LARGEST).tolist()
         method = "solving again at lower degrees"
-        return Estimate(max(relative), self.loop.estimate, relative, method, at, 10**6)
+        return Estimate(
+            max(relative), min(self.loop.estimate, LARGEST), relative, method, at, 10**6
+        )
 
     def advice(self) -> str:
         stopped, best = (

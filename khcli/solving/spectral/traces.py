@@ -96,7 +96,10 @@ class GridTrace(Trace):
 
     def gram(self, slopes: Tensor, other: Trace, other_slopes: Tensor) -> Tensor:
         fields, d = slopes.shape[1], len(self.factors)
-        left, right = self._alive_factors(), other._alive_factors()
+        acting = (slopes.any(3) | other_slopes.any(3)).flatten(0, 1).any(0)  # of the derivatives
+        acting[0] |= not acting.any()
+        left, right = ([f[acting] for f in each._alive_factors()] for each in (self, other))
+        slopes, other_slopes = slopes[:, :, acting], other_slopes[:, :, acting]
         products = slopes[:, :, None, :, None] * other_slopes[:, None, :, None, :]
         sums = self._on_grid(products.sum(0)).flatten(0, 1).flatten(1, 2)  # [F², D², grid]
         *early, last = (

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from khcli.models.piecewise import Cell, Derivative, Piecewise
 from khcli.problems.domains.domain import Domain
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import Problem
 from khcli.solving.spectral import newton
 from khcli.solving.spectral.collocation import Collocation
@@ -90,6 +91,7 @@ def solve_window(
         mismatch = [torch.zeros_like(r) for r in found.residuals]
         mismatch[-1] = -(jacobian.slopes[-1] * incoming).sum((1, 2, 3))
         carried, _ = jacobian.minimise(mismatch, found.factor)
+    sampling = _sampling_error(jacobian, found)
     found.factor = None
     judging = system.weights(found.slopes, scales, JUDGING)
     factors = [(a / b).nan_to_num(0.0) for a, b in zip(judging, found.weights, strict=True)]
@@ -99,14 +101,15 @@ def solve_window(
 
     own, ratios = _own_error(jacobian, found, losses)
 
-    u, e = system.values(found.vector), system.values(own + carried)
+    error = own + carried + sampling
+    u, e = system.values(found.vector), system.values(error)
     means, drift = u @ shares, torch.zeros_like(rest)
     drift[problem.floating] = (e @ shares)[problem.floating]
     inherited = (system.values(carried).square() @ shares).sqrt() / scales if earlier else 0 * rest
     slow = (torch.pi / (domain.upper - domain.lower))[None]
     return Window(
         solution=system.piecewise(found.vector, len(domain.regions)),
-        error=system.piecewise(own + carried - system.constant(drift), len(domain.regions)),
+        error=system.piecewise(error - system.constant(drift), len(domain.regions)),
         residuals=losses(found.residuals).sqrt(),
         ratios=ratios,
         volumes=system.cell_volumes,
@@ -117,6 +120,26 @@ def solve_window(
         inherited=float(inherited.max()),
         unfinished=found.unfinished,
     )
+
+
+def _sampling_error(jacobian: Jacobian, found: Minimum) -> Tensor:
+    """What other points might have changed, where the data jump between the points.
+
+    A quadrature errs there as random samples do. So does the sum with random signs.
+    """
+    system = jacobian.system
+    rough = [
+        torch.tensor([site.rough and bool(rows.law.terms) for site in rows.sites])
+        for rows in system.rows
+    ]
+    if not found.factor or not torch.cat(rough).any():
+        return torch.zeros_like(found.vector)
+    source = seeded()
+    noise = [
+        r * sites.repeat_interleave(torch.tensor(counts)) * (source(*r.shape) - 0.5).sign()
+        for r, sites, counts in zip(found.residuals, rough, system.counts, strict=True)
+    ]
+    return jacobian.minimise(noise, found.factor)[0]
 
 
 def _own_error(

@@ -167,10 +167,9 @@ def _is_degenerate(problem: Problem, rest: Tensor) -> bool:
 def _bowl(problem: Problem, rest: Tensor, scales: Tensor) -> Guess:
     """A paraboloid of the fields' size, whose slopes and curvatures are not zero."""
     domain, d = problem.domain, len(problem.variables)
-    series = torch.zeros(len(rest), *[3] * d, dtype=torch.float64)
-    series[(slice(None), *[0] * d)] = rest
-    for axis in range(d):
-        series[(slice(None), *(2 * (i == axis) for i in range(d)))] = scales / d
+    series = torch.zeros(len(rest), 3**d, dtype=torch.float64)
+    series[:, 0] = rest
+    series[:, [2 * 3**axis for axis in range(d)]] = scales[:, None] / d  # T_2 along each axis
     cell = Cell(tuple(domain.lower.tolist()), tuple(domain.upper.tolist()), (2,) * d)
     return evaluator(domain, Piecewise([cell], series.flatten(), len(domain.regions)))
 

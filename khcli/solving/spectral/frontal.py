@@ -18,7 +18,7 @@ from khcli.solving.spectral.meter import Meter
 
 # Of the diagonal. A cell that the boundary cuts has polynomials that nearly vanish in the domain.
 RIDGE = 2e-14
-PANEL = 384  # columns of a Schur complement that are updated at once
+PANEL = 384  # rows of a symmetric product that are formed at once
 
 
 class Block(NamedTuple):

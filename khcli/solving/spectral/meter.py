@@ -21,6 +21,7 @@ class Meter:
 
     limit: float = math.inf
     spent: float = 0.0
+    overdraft: float = 0.0  # beyond the limit, for work that has to be finished
     poll: Callable[[], None] = lambda: None
 
     def spend(self, products: float = 0, moved: float = 0, calls: float = 0) -> None:
@@ -29,7 +30,7 @@ class Meter:
         self.require_time(0)
 
     def require_time(self, products: float) -> None:
-        if self.spent + products / PRODUCTS > self.limit:
+        if self.spent + products / PRODUCTS > self.limit + self.overdraft:
             raise Exhausted(BUDGET_SPENT)
 
     def require_room(self, numbers: float) -> None:

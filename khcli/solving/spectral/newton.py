@@ -18,9 +18,10 @@ Guess = Callable[[Tensor, Sequence[Derivative]], Tensor]
 MOST_STEPS = 40
 SMALL = 2e-2  # of the fields: after such a step, the weights and the factor are kept
 NEGLIGIBLE = 1e-4  # of the residual that the mesh leaves anyway
+ROUNDING, NOISE = 1e-14, 1e-6  # a step of the first size is nothing; of the second, it may fail
 CONTRACTION = 0.4  # the most that a step may be of the one before, in a window of the right length
-LENGTHS = (1.0, 0.5, 0.25, 0.1)  # of a step, tried in turn
-DAMPINGS = (0.0, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)  # tried in turn, when no length lowers the loss
+LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-4)  # of a step, tried in turn
+DAMPINGS = (0.0, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)  # tried in turn, when no length will do
 
 
 class TooNonlinear(Exception):
@@ -52,7 +53,9 @@ def minimise(
         ]
     raw, slopes = _evaluate(system, about)
     if not math.isfinite(loss(raw)):
-        raise TooNonlinear if cautious else FloatingPointError("a term is not finite at the start")
+        if guess and cautious:
+            raise TooNonlinear
+        return minimise(system, _finite_start(system, rest, scales), scales, None, cautious)
     weights = system.weights(slopes, scales)
     state = Minimum(vector, _weighted(raw, weights), slopes, weights, None)
     if not (system.linear or guess):
@@ -101,26 +104,39 @@ def _descend(
         before, size = size, _relative(system, change[0][0, :, 0], values, rest, scales)
         if cautious and size > max(SMALL, CONTRACTION * before):
             raise TooNonlinear
-        now, state.unfinished = loss(state.residuals), size if not level else state.unfinished
-        for length in LENGTHS:
+        state.unfinished, taken = state.unfinished if level else size, False
+        for length in LENGTHS if size > SMALL else LENGTHS[:3]:
             moved = [jet + length * by for jet, by in zip(jets, change, strict=True)]
             raw, slopes = _evaluate(system, moved)
-            if loss(residuals := _weighted(raw, state.weights)) < now:
+            residuals = _weighted(raw, state.weights)
+            taken = loss(residuals) < loss(state.residuals)
+            if size > SMALL and not level and math.isfinite(loss(residuals)):
+                # Far from the solution, the length of the next step says more than the residual,
+                # which a stiff term rules (Deuflhard's natural monotonicity).
+                following = system.values(state.factor.solve(jacobian.transposed(residuals)))
+                taken = _relative(system, following, values, rest, scales) < (1 - length / 4) * size
+            if taken:
                 state.vector, jets = state.vector + length * step, moved
                 state.residuals, state.slopes = residuals, slopes
                 break
-        if (
-            not level
-            and size < NEGLIGIBLE * min(_mean_residual(system, state.residuals), SMALL) + 1e-14
-        ):
+        left = min(_mean_residual(system, state.residuals), SMALL)
+        if not level and size < NEGLIGIBLE * left + ROUNDING:
             break
-        if loss(state.residuals) < now:
+        if taken:
             level = max(level - 1, 0)
-        elif size < 1e-6 or level == len(DAMPINGS) - 1:  # rounding, or a local minimum
+        elif size < NOISE or level == len(DAMPINGS) - 1:  # rounding, or a local minimum
             break
         else:
             level += 1
     return state
+
+
+def _finite_start(system: System, rest: Tensor, scales: Tensor) -> Tensor:
+    """Constants at which every term is finite: `rest` may be 0 in an equation with log(u)."""
+    for values in (rest, rest + scales, rest - scales):
+        if math.isfinite(loss(_evaluate(system, system.jets(system.constant(values)))[0])):
+            return values
+    raise FloatingPointError("a term is not finite at the start")
 
 
 def _evaluate(system: System, jets: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:

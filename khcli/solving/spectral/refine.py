@@ -123,11 +123,12 @@ def _changes(
         p = degrees[axis]
         if not blind and tail.size < LEADING * largest / (1 if ratio is None else 10):
             continue
-        decay, end = (tail.decay, tail.end) if ratio is None else (ratio**2, None)
-        if ratio is None:
+        if ratio is None or axis not in domain.spatial:
+            decay, end = tail.decay, tail.end
             smooth = decay < FAST or (end is None and (decay < SLOW or tail.share > UNRESOLVED))
-        else:
-            smooth = ratio < FAST_RESIDUAL
+        else:  # a low degree may not have begun to converge
+            decay, end = ratio**2, None
+            smooth = ratio < FAST_RESIDUAL or p <= meshes.FIRST_DEGREE[d]
         if smooth and not blind and p + 2 <= highest:
             more = 4 * math.log(gain) / -math.log(min(max(decay, 1e-6), 0.9))
             degrees[axis] = min(p + max(math.ceil(min(more, 0.6 * p)), 2), highest)

@@ -22,6 +22,7 @@ from khcli.solving.spectral.window import evaluator
 from khcli.training.loop import checkpoint_seconds
 from khcli.training.objective import Diverged
 
+FIRST_ROUND = 100.0  # the work that it may take beyond the budget, so that there is a result
 LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 TIME_IS_UP = "the time is up"
 FIRST_ONLY = "accuracy=null keeps the first mesh"
@@ -55,6 +56,7 @@ class SpectralSolver(Solver):
 
         loop.meter.poll, loop.meter.limit = poll, plan.budget
         while not progress.stages:
+            loop.meter.overdraft = 0.0 if loop.best else FIRST_ROUND
             try:
                 stopped = self._round()
             except _Signalled:

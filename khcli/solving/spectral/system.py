@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import torch
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from khcli.models.piecewise import Cell, Piecewise
@@ -118,11 +119,26 @@ class System:
 
     def constant(self, values: Tensor) -> Tensor:
         """The vector of the fields that have these values [F] everywhere."""
-        parts = []
+        return self._along(0, values[:, None])
+
+    def without_drift(self, vector: Tensor, fields: list[int], time: int) -> Tensor:
+        """These fields less their mean over space, at each time. All cells must span one time."""
+        cell, degree = self.cells[0], min(cell.degrees[time] for cell in self.cells)
+        s = cell.local(time, self.rows[0].x[:, time].numpy())
+        values, weights = self.values(vector)[fields].numpy(), self.volumes.sqrt().numpy()
+        series = torch.zeros(self.fields, degree + 1, dtype=torch.float64)
+        series[fields] = torch.from_numpy(chebyshev.chebfit(s, values.T, degree, w=weights).T)
+        return vector - self._along(time, series)
+
+    def _along(self, axis: int, series: Tensor) -> Tensor:
+        """The vector of fields that are Chebyshev series [F, n] along one axis of each cell."""
+        parts, one = [], series.new_ones(1, 1)
         for cell in self.cells:
-            part = values
-            for m, p in zip(self.orders, cell.degrees, strict=True):
-                part = part[..., None] * _one(m, p)
+            part = series.new_ones(self.fields, 1)
+            for i, (m, p) in enumerate(zip(self.orders, cell.degrees, strict=True)):
+                own = series if i == axis else one
+                factor = own @ _from_chebyshev(m, p)[: own.shape[1]]
+                part = (part[:, :, None] * factor[:, None]).flatten(1)
             parts.append(part.flatten())
         return torch.cat(parts)
 
@@ -173,9 +189,9 @@ class System:
 
 
 @cache
-def _one(m: int, p: int) -> Tensor:
-    """The constant 1 in the basis: the first function, or the two that carry the ends' values."""
-    return (torch.arange(p + 1) < (2 if m else 1)).double() * (1.0 if m else 2**0.5)
+def _from_chebyshev(m: int, p: int) -> Tensor:
+    """Row k holds T_k in the basis."""
+    return torch.from_numpy(np.linalg.inv(basis.as_chebyshev(m, p)).T)
 
 
 def loss(residuals: list[Tensor]) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from khcli.models.piecewise import Cell, Derivative, combine
 from khcli.solving.spectral import basis
+from khcli.solving.spectral.frontal import PANEL
 
 Span = tuple[float, float, int]
 """Gauss nodes along one axis: the first end, the last, and how many. A face has equal ends."""
@@ -152,10 +153,19 @@ class ScatterTrace(Trace):
 
     def gram(self, slopes: Tensor, other: Trace, other_slopes: Tensor) -> Tensor:
         rows = _rows(self, slopes)
-        return rows.T @ (rows if other is self else _rows(other, other_slopes))
+        if other is not self:
+            return rows.T @ _rows(other, other_slopes)
+        gram = rows.new_empty(rows.shape[1], rows.shape[1])
+        for a in range(0, len(gram), PANEL):  # half of it, and its mirror image
+            gram[a : a + PANEL, : a + PANEL] = panel = (
+                rows[:, a : a + PANEL].T @ rows[:, : a + PANEL]
+            )
+            gram[:a, a : a + PANEL] = panel[:, :a].T
+        return gram
 
     def gram_work(self, other: Trace, rows: int) -> float:
-        return rows * self.factors[0].shape[1] * len(self.columns) * len(other.columns)
+        share = 0.6 if other is self else 1.0
+        return share * rows * self.factors[0].shape[1] * len(self.columns) * len(other.columns)
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:

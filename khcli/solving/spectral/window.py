@@ -19,6 +19,7 @@ from khcli.problems.problem import Problem
 from khcli.solving.spectral import newton
 from khcli.solving.spectral.collocation import Collocation
 from khcli.solving.spectral.laws import Continuity
+from khcli.solving.spectral.mesh import direction
 from khcli.solving.spectral.meter import Meter
 from khcli.solving.spectral.newton import Guess, Minimum
 from khcli.solving.spectral.system import JUDGING, Jacobian, System, responses
@@ -69,9 +70,8 @@ def solve_window(
 ) -> Window:
     """`earlier` is the window that hands over to this one. For the rest see `newton.minimise`."""
     domain, collocation = problem.domain, Collocation(problem, cells)
-    rows, incoming = collocation.rows(), None
+    rows, incoming, time = collocation.rows(), None, problem.time or 0
     if earlier:
-        time = problem.time or 0
         entrance = collocation.entrance(
             side=int(cells[0].lower[time] < earlier.cells[0].lower[time])
         )
@@ -102,6 +102,10 @@ def solve_window(
     own, ratios = _own_error(jacobian, found, losses)
 
     error = own + carried + sampling
+    if drifting := _drifting(problem):
+        found.vector, error = (
+            system.without_drift(v, drifting, time) for v in (found.vector, error)
+        )
     u, e = system.values(found.vector), system.values(error)
     means, drift = u @ shares, torch.zeros_like(rest)
     drift[problem.floating] = (e @ shares)[problem.floating]
@@ -120,6 +124,13 @@ def solve_window(
         inherited=float(inherited.max()),
         unfinished=found.unfinished,
     )
+
+
+def _drifting(problem: Problem) -> list[int]:
+    """The fields that are fixed only up to a function of time, as a flow's pressure may be."""
+    if not direction(problem):
+        return []
+    return [f for f in problem.floating if not problem.orders[f][problem.time or 0]]
 
 
 def _sampling_error(jacobian: Jacobian, found: Minimum) -> Tensor:

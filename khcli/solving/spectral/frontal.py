@@ -75,15 +75,18 @@ class Factor:
             meter.spend(_products(front), moved=3 * n * n, calls=30)
 
     def solve(self, b: Tensor) -> Tensor:
-        b, x, halves = b.clone(), torch.zeros_like(b), []
+        """b is [size], or [size, K] for several right sides."""
+        shape, b = b.shape, b.reshape(len(b), -1).clone(memory_format=torch.contiguous_format)
+        x, halves = torch.zeros_like(b), []
         for own, others, lower, coupling in self.steps:
-            halves.append(torch.linalg.solve_triangular(lower, b[own, None], upper=False)[:, 0])
-            b.index_add_(0, others, halves[-1] @ coupling, alpha=-1)
+            halves.append(torch.linalg.solve_triangular(lower, b[own], upper=False))
+            b.index_add_(0, others, coupling.T @ halves[-1], alpha=-1)
         for own, others, lower, coupling in reversed(self.steps):
-            rest = (halves.pop() - coupling @ x[others])[:, None]
-            x[own] = torch.linalg.solve_triangular(lower.mT, rest, upper=True)[:, 0]
-        self.meter.spend(moved=self.entries / 2, calls=14 * len(self.steps))
-        return x
+            rest = halves.pop() - coupling @ x[others]
+            x[own] = torch.linalg.solve_triangular(lower.mT, rest, upper=True)
+        products = 2 * self.entries * (b.shape[1] - 1)
+        self.meter.spend(products, moved=self.entries / 2, calls=14 * len(self.steps))
+        return x.view(shape)
 
 
 def _products(front: _Front) -> float:

@@ -1,5 +1,6 @@
 """The loop as tensors and plain values, for a checkpoint; and its solution as a model."""
 
+from collections.abc import Sequence
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -63,20 +64,24 @@ def _unpack_round(problem: Problem, state: dict[str, Any]) -> Round:
 
 def as_model(blueprint: Blueprint, solved: Round) -> tuple[Blueprint, Solution]:
     """The round's solution, in which each field that floats has a mean of zero."""
-    problem, domain = solved.problem, solved.problem.domain
+    problem = solved.problem
     fields = replace(solved.solution, coefficients=solved.solution.coefficients.clone())
     for series in fields.series:
         series.flatten(1)[problem.floating, 0] -= solved.means[problem.floating]
+    blueprint = replace(blueprint, mesh=mesh_of_model(problem.domain, fields.cells))
+    solution = Solution(blueprint).double()
+    solution.load_state_dict({"network.coefficients": fields.coefficients})
+    return blueprint, solution
+
+
+def mesh_of_model(domain: Domain, cells: Sequence[Cell]) -> dict[str, Any]:
+    """`Blueprint.mesh`, for cells in the domain's own units."""
 
     def unit(corner: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(_unit(domain, torch.tensor(corner, dtype=torch.float64), slice(None)).tolist())
 
-    cells = [replace(cell, lower=unit(cell.lower), upper=unit(cell.upper)) for cell in fields.cells]
-    outlines = [_outline(domain, solid) for solid in domain.regions.values()]
-    blueprint = replace(blueprint, mesh=mesh_entry(cells, outlines))
-    solution = Solution(blueprint).double()
-    solution.load_state_dict({"network.coefficients": fields.coefficients})
-    return blueprint, solution
+    scaled = [replace(cell, lower=unit(cell.lower), upper=unit(cell.upper)) for cell in cells]
+    return mesh_entry(scaled, [_outline(domain, solid) for solid in domain.regions.values()])
 
 
 def _unit(domain: Domain, x: Tensor, axes: list[int] | slice) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -100,6 +101,10 @@ class SpectralSolver(Solver):
             if loop.best is not loop.last
             else self.solution
         )
+        losses: dict[str, float] = defaultdict(float)
+        for window in loop.last.windows:
+            for name, loss in window.losses.items():
+                losses[name] += loss
         row = {
             "step": progress.step,
             "stage": LEAST_SQUARES,
@@ -107,6 +112,7 @@ class SpectralSolver(Solver):
             "loss": sum(float(window.residuals.square().sum()) for window in loop.last.windows),
             "rel_l2": self.setup.monitor.measure(latest, progress),
             "error_estimate": estimate,
+            **{f"loss/{name}": loss for name, loss in losses.items()},
         }
         progress.history.append(row)
         size = len(loop.last.solution.coefficients)

@@ -7,7 +7,7 @@ elsewhere. To that comes the error that the window inherits, carried by the line
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -45,6 +45,7 @@ class Window:
     responses: Tensor  # [R, F]: how much a slow wave of size 1 in a field moves each equation
     inherited: float  # the size of the error that came in, as it is here, relative to the scales
     unfinished: float  # the relative size of the step that Newton's method still had to take
+    losses: dict[str, float] = field(default_factory=dict)  # of each term, for the history
 
     @property
     def cells(self) -> Sequence[Cell]:
@@ -123,6 +124,11 @@ def solve_window(
         responses=responses(found.slopes[0], rows[0].law.derivatives, slow) @ shares,
         inherited=float(inherited.max()),
         unfinished=found.unfinished,
+        losses={
+            term.name: float((r * factor).square().sum())
+            for each, residuals, scaling in zip(rows, found.residuals, factors, strict=True)
+            for term, r, factor in zip(each.law.terms, residuals, scaling, strict=False)
+        },
     )
 
 

@@ -1,6 +1,6 @@
 """The rows of the least-squares problem on one window's cells: where they lie, and what holds."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,7 +50,8 @@ def join(sites: Sequence[Site]) -> list[Points]:
     """For each side, the points of all sites."""
 
     def joined(parts: Sequence[Tensor | None]) -> Tensor | None:
-        return None if parts[0] is None else torch.cat(parts)  # type: ignore[arg-type]
+        given = [part for part in parts if part is not None]
+        return torch.cat(given) if given else None
 
     return [
         Points(
@@ -104,7 +105,10 @@ class Collocation:
         )
         return Rows(law, [site for site in sites if site])
 
-    def _of_terms(self, terms: Sequence[Term], place, *where: object) -> Rows | None:  # type: ignore[no-untyped-def]
+    def _of_terms(
+        self, terms: Sequence[Term], place: Callable[..., Iterator[Site]], *where: object
+    ) -> Rows | None:
+        """`place` gives the sites, from the derivatives that are needed and from `where`."""
         derivatives = derivatives_in(terms, self.d)
         sites = list(place(derivatives, *where))
         return Rows(Terms(terms, derivatives, join(sites)), sites) if sites else None
@@ -153,7 +157,8 @@ class Collocation:
             if labels[a] == labels[b]:
                 continue
             spans = self._spans([a, b])
-            common = Cell(*zip(*[span[:2] for span in spans], strict=True), self.cells[a].degrees)  # type: ignore[call-arg]
+            lower, upper, _ = zip(*spans, strict=True)
+            common = Cell(lower, upper, self.cells[a].degrees)
             x, normal, weights = geometry.surface(self.domain, solid, common, self._dense(spans))
             pairs = self.domain.across(x, normal)
             sides, keep = (pairs[0::2], pairs[1::2]), torch.ones(len(pairs) // 2, dtype=torch.bool)

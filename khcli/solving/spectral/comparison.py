@@ -36,8 +36,8 @@ def as_guess(solution: Solution) -> Guess:
     def guess(x: Tensor, derivatives: Sequence[Derivative]) -> Tensor:
         d = x.shape[1]
         axes = [tuple(i for i in range(d) for _ in range(each[i])) for each in derivatives]
-        second = tuple(((*each, 1.0),) for each in axes if len(each) == 2)
-        needs = Needs(tuple(range(d)), second, tuple(each for each in axes if len(each) > 2))  # type: ignore[arg-type]
+        second = tuple(((each[0], each[1], 1.0),) for each in axes if len(each) == 2)
+        needs = Needs(tuple(range(d)), second, tuple(each for each in axes if len(each) > 2))
         rows = [derivatives_of(needs, d)[0].index(each) for each in derivatives]
         return solution.jet(x, needs).unflatten(0, (-1, needs.channels))[:, rows]
 

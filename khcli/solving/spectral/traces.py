@@ -80,11 +80,9 @@ class GridTrace(Trace):
     ) -> None:
         axes = []
         for axis, (first, last, n) in enumerate(spans):
-            ends = (round(float(s), 13) for s in cell.local(axis, np.array([first, last])))
+            a, b = (round(float(s), 13) for s in cell.local(axis, np.array([first, last])))
             wanted = tuple(derivative[axis] for derivative in derivatives)
-            axes.append(
-                basis.functions_on_nodes(orders[axis], cell.degrees[axis], *ends, n, wanted)  # type: ignore[call-arg]
-            )
+            axes.append(basis.functions_on_nodes(orders[axis], cell.degrees[axis], a, b, n, wanted))
         super().__init__(cell, derivatives, axes)
         self.kept, self.counts = kept, [n for _, _, n in spans]
 

@@ -105,7 +105,7 @@ class Loop:
     def _doubt(self, last: Round, new: Round) -> float:
         """How many times too low the last estimate has turned out to be. This one may be too."""
         before, now = (float((each.errors / new.scales).max()) for each in (last, new))
-        if before > CONVERGING:
+        if (last.errors / last.scales).max() > CONVERGING:
             return 1.0
         change = float((self._change(last, new) / new.scales).max())
         return min(max(change / (before + now + 1e-300), 1.0), MOST_DOUBT)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-PRODUCTS = 2e10  # multiply-adds a second, in factorisations and on small blocks
-MOVED = 3e8  # numbers a second, that are gathered or scattered in memory
-CALL = 7e-6  # seconds of Python, for each operation on a tensor
+PRODUCTS = 1.6e10  # multiply-adds a second, in factorisations and on small blocks
+MOVED = 2.4e8  # numbers a second, that are gathered or scattered in memory
+CALL = 8e-6  # seconds of Python, for each operation on a tensor
 MOST_NUMBERS = 3e8  # in a factor and its largest front: 2.4 GB
 BUDGET_SPENT = "the budget is spent"
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from khcli.models.piecewise import Cell
@@ -12,14 +11,19 @@ from khcli.problems.problem import Problem
 from khcli.solving.spectral import mesh as meshes
 from khcli.solving.spectral.mesh import Mesh
 from khcli.solving.spectral.rounds import Round
+from khcli.solving.spectral.window import Window
 
-ALWAYS = 0.3  # of the largest indicator: cells above it are refined, however near the aim is
+ALWAYS = 0.3  # of the largest need: cells above it are refined, however near the aim is
 LEADING = 0.25  # of a cell's largest tail: axes above it are refined
+LEADING_IF_CUT = 0.025  # the same where the boundary cuts the cell, and tails say less
+LEAST_GAIN, GROWTH = 10.0, 0.6  # a degree rises enough to gain the first, by at most the second
+STUCK = 0.55  # two degrees that leave more of the residual than this barely help
 FAST = 0.15  # the most that four degrees leave of a smooth function's coefficients
 SLOW = 0.35  # from here on they fall like a power, unless they have not begun to fall
 UNRESOLVED = 0.1  # of all coefficients: a larger tail has not
 FAST_RESIDUAL = 0.3  # the most that two degrees leave of a smooth function's residual
 ONE_SIDED = 4.0  # a tail so many times larger at one end of a cell points to a singularity there
+GATHERED = 0.6  # and so does this share of the residual, near one end
 GRADING = 0.25  # the share of such a cell that is cut off toward that end
 KEPT = 0.75  # of its degree, by the parts of a cell that is cut
 UNEXPLAINED = 100.0  # a residual so many times the tails is not of their making
@@ -35,45 +39,42 @@ class Tail:
     share: float  # of all the coefficients that vary along the axis
     decay: float  # over four degrees
     end: int | None  # where they add up, if only at one end: 0 or 1
+    gathered: int | None  # likewise, the end at which the residual gathers
+
+
+@dataclass(frozen=True)
+class Symptoms:
+    """What a round shows of one cell."""
+
+    need: float  # of refinement
+    tails: list[Tail]
+    blind: bool  # whether its residual is large for a reason that its tails do not show
+    whole: bool  # whether the domain fills it
+    ratio: float  # of its residual to that at lower degrees
 
 
 def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
     """The mesh that should make the error `gain` times smaller, as far as one round can.
 
-    No cell is refined whose indicator is under the share `least` of the largest.
+    No cell is refined whose need is under the share `least` of the largest.
     """
-    tails = [[_tails(series, last.scales) for series in w.solution.series] for w in last.windows]
-    needs = []  # for each window and cell: its indicator, and whether its tails explain it
-    for window, weight, missed, own in zip(
-        last.windows, _importance(last), last.missed, tails, strict=True
-    ):
-        largest = torch.tensor([max(tail.size for tail in each) for each in own]).double()
-        residuals = window.residuals.maximum(missed)
-        blind = (residuals > UNEXPLAINED * largest) & ((residuals > GROSS) | (missed > 0))
-        sizes = torch.where(
-            blind | (missed > 0), residuals, residuals.minimum(UNEXPLAINED * largest)
-        )
-        # Between the square root, which is right for the error in the cell, and no volume at all,
-        # which is right for the energy: a singular cell also spoils the solution far from it.
-        needs.append((weight * sizes * window.volumes**0.25, blind))
-    top = max(float(indicators.max()) for indicators, _ in needs)
+    symptoms = [
+        [_symptoms(window, k, float(missed[k]), weight, last.scales) for k in range(len(missed))]
+        for window, weight, missed in zip(last.windows, _importance(last), last.missed, strict=True)
+    ]
+    top = max(seen.need for own in symptoms for seen in own)
     threshold = top * max(min(1 / gain, ALWAYS), least)
-
-    cells: list[Cell] = []
     marching = problem.time if meshes.direction(problem) else None
-    for window, own, (indicators, blind) in zip(last.windows, tails, needs, strict=True):
+    cells: list[Cell] = []
+    for window, own in zip(last.windows, symptoms, strict=True):
         parts: list[Cell] = []
-        votes: list[tuple[float, float]] = []  # for cutting the window, and where
-        for k, cell in enumerate(window.cells):
-            if not (need := float(indicators[k])) > threshold:
-                parts.append(cell)
-                continue
-            whole = float(window.volumes[k]) > 0.999 * math.prod(cell.half) * 2 ** len(cell.half)
-            ratio = None if whole else float(window.ratios[k])
-            wanted = max(gain * need / top, 10)
-            cell, cuts = _changes(problem, cell, own[k], bool(blind[k]), ratio, wanted)
+        votes: list[tuple[float, float]] = []  # for cutting the whole window, and where
+        for cell, seen in zip(window.cells, own, strict=True):
+            cuts: dict[int, float] = {}
+            if seen.need > threshold:
+                cell, cuts = _changes(problem, cell, seen, max(gain * seen.need / top, LEAST_GAIN))
             if marching in cuts:
-                votes.append((need, cuts.pop(marching)))
+                votes.append((seen.need, cuts.pop(marching)))
             pieces = [cell]
             for axis, at in cuts.items():
                 pieces = [half for piece in pieces for half in meshes.cut(piece, axis, at)]
@@ -82,6 +83,21 @@ def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
             parts = [half for part in parts for half in meshes.cut(part, marching, max(votes)[1])]
         cells += parts
     return meshes.windows_of(problem, cells)
+
+
+def _symptoms(window: Window, k: int, missed: float, weight: float, scales: Tensor) -> Symptoms:
+    tails = _tails(window.solution.series[k], scales, window.ends[k])
+    residual, explained = (
+        max(float(window.residuals[k]), missed),
+        UNEXPLAINED * max(t.size for t in tails),
+    )
+    blind = residual > explained and (residual > GROSS or missed > 0)
+    size = residual if blind or missed else min(residual, explained)
+    volume, box = float(window.volumes[k]), math.prod(2 * half for half in window.cells[k].half)
+    # The power lies between 1/2, which is right for the error in the cell, and 0, which is right
+    # for the energy: a singular cell also spoils the solution far from it.
+    need = weight * size * volume**0.25
+    return Symptoms(need, tails, blind, volume > 0.999 * box, float(window.ratios[k]))
 
 
 def _importance(last: Round) -> list[float]:
@@ -93,7 +109,8 @@ def _importance(last: Round) -> list[float]:
     return weights[::-1]
 
 
-def _tails(series: Tensor, scales: Tensor) -> list[Tail]:
+def _tails(series: Tensor, scales: Tensor, ends: Tensor) -> list[Tail]:
+    """`ends` [d, 2] says where the cell's residual lies."""
     coefficients = series.numpy() / scales.numpy().reshape(-1, *[1] * (series.dim() - 1))
     tails = []
     for axis in range(1, coefficients.ndim):
@@ -103,38 +120,39 @@ def _tails(series: Tensor, scales: Tensor) -> list[Tail]:
         # T_k is (−1)^k at the lower end and 1 at the upper.
         lower, upper = (np.linalg.norm(sign ** np.arange(4) @ last[-4:]) for sign in (-1, 1))
         end = 0 if lower > ONE_SIDED * upper else 1 if upper > ONE_SIDED * lower else None
+        gathered = int(ends[axis - 1].argmax()) if ends[axis - 1].max() > GATHERED else None
         share, decay = (size / whole if whole else 0 for whole in (np.linalg.norm(varying), before))
-        tails.append(Tail(float(size), float(share), float(decay), end))
+        tails.append(Tail(float(size), float(share), float(decay), end, gathered))
     return tails
 
 
 def _changes(
-    problem: Problem, cell: Cell, tails: list[Tail], blind: bool, ratio: float | None, gain: float
+    problem: Problem, cell: Cell, seen: Symptoms, gain: float
 ) -> tuple[Cell, dict[int, float]]:
-    """The cell with new degrees, and where to cut it along which axes.
-
-    Where the boundary cuts a cell, its coefficients also describe what lies outside. Then the
-    `ratio` of its residuals at two degrees says how smooth it is.
-    """
-    domain, degrees, cuts = problem.domain, list(cell.degrees), {}
-    d = len(degrees)
-    highest, largest = meshes.HIGHEST_DEGREE[d], max(tail.size for tail in tails)
-    for axis, (tail, lowest) in enumerate(zip(tails, meshes.lowest_degrees(problem), strict=True)):
-        p = degrees[axis]
-        if not blind and tail.size < LEADING * largest / (1 if ratio is None else 10):
+    """The cell with new degrees, and where to cut it along which axes."""
+    domain, degrees, cuts, d = problem.domain, list(cell.degrees), {}, len(cell.degrees)
+    highest, first = meshes.HIGHEST_DEGREE[d], meshes.FIRST_DEGREE[d]
+    least = max(tail.size for tail in seen.tails) * (LEADING if seen.whole else LEADING_IF_CUT)
+    for axis, (tail, lowest) in enumerate(
+        zip(seen.tails, meshes.lowest_degrees(problem), strict=True)
+    ):
+        if not seen.blind and tail.size < least:
             continue
-        if ratio is None or axis not in domain.spatial:
-            decay, end = tail.decay, tail.end
+        p, decay, end = degrees[axis], tail.decay, tail.end
+        if seen.ratio > STUCK and tail.gathered is not None and tail.share < UNRESOLVED:
+            smooth, end = False, tail.gathered  # least squares damps the tail at a singular point
+        elif seen.blind:
+            smooth, end = False, None
+        elif seen.whole or axis not in domain.spatial:
             smooth = decay < FAST or (end is None and (decay < SLOW or tail.share > UNRESOLVED))
-        else:  # a low degree may not have begun to converge
-            decay, end = ratio**2, None
-            smooth = ratio < FAST_RESIDUAL or p <= meshes.FIRST_DEGREE[d]
-        if smooth and not blind and p + 2 <= highest:
+        else:  # the coefficients also describe what lies outside, so only the residual can tell
+            decay, end = seen.ratio**2, None
+            smooth = seen.ratio < FAST_RESIDUAL or p <= first
+        if smooth and p + 2 <= highest:
             more = 4 * math.log(gain) / -math.log(min(max(decay, 1e-6), 0.9))
-            degrees[axis] = min(p + max(math.ceil(min(more, 0.6 * p)), 2), highest)
+            degrees[axis] = min(p + max(math.ceil(min(more, GROWTH * p)), 2), highest)
         elif 2 * cell.half[axis] > SMALLEST * float(domain.upper[axis] - domain.lower[axis]):
-            share = 0.5 if smooth or blind or end is None else (GRADING, 1 - GRADING)[end]
+            share = 0.5 if smooth or end is None else (GRADING, 1 - GRADING)[end]
             cuts[axis] = cell.lower[axis] + 2 * share * cell.half[axis]
-            if not blind:
-                degrees[axis] = min(p, max(round(KEPT * p), meshes.FIRST_DEGREE[d], lowest))
+            degrees[axis] = min(p, max(round(KEPT * p), first, lowest))
     return replace(cell, degrees=tuple(degrees)), cuts

@@ -21,6 +21,7 @@ from khcli.solving.spectral.meter import Meter
 # To judge what is left, it is nearly as short as the polynomials allow, as that residual is.
 SOLVING, JUDGING = 0.0, 0.75
 WEAKEST = 1e-2  # of a site's mean response: where a term degenerates, its weight stays finite
+NEAR = 0.12  # of a cell's width, from its end
 ITERATIONS = 12  # of conjugate gradients
 SETTLED = 1e-10  # of the loss: a smaller gain ends them
 
@@ -186,6 +187,23 @@ class System:
                 shares = (own[owners] / own[owners].sum(0)).nan_to_num(0.5)
                 total.index_add_(0, owners.flatten(), (shares * square).flatten())
         return total
+
+    def end_shares(self, residuals: list[Tensor]) -> Tensor:
+        """[cells, d, 2]: the share of each cell's squared residuals that lies near either end.
+
+        A face counts only along itself, since all of it lies at one end of its own axis.
+        """
+        boxes = torch.tensor([(cell.lower, cell.upper) for cell in self.cells], dtype=torch.float64)
+        sums = boxes.new_zeros(len(boxes), boxes.shape[2], 3)
+        for rows, r, owners in zip(self.rows, residuals, self.owners, strict=True):
+            x, square = rows.x, r.square().sum(0)[:, None, None]
+            for owner in owners:
+                lower, upper = boxes[owner].unbind(1)
+                along = (x - lower) / (upper - lower)
+                where = torch.stack([along < NEAR, along > 1 - NEAR, along.isfinite()], 2)
+                off_face = ((along - 0.5).abs() < 0.5 - 1e-9)[..., None]
+                sums.index_add_(0, owner, square * (where & off_face))
+        return (sums[..., :2] / sums[..., 2:]).nan_to_num(0.0)
 
 
 @cache

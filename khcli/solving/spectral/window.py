@@ -27,7 +27,7 @@ from khcli.solving.spectral.system import JUDGING, Jacobian, System, responses
 SLOWEST = 0.7  # the largest q that is believed
 # Of the domain's box. Norms leave out smaller cells: they gather at singular points, where a field
 # such as the pressure in the corner of a moving lid has no finite norm.
-SPECK = 1e-10
+SPECK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Window:
     error: Piecewise
     residuals: Tensor  # [K], as errors relative to the fields' scales
     ratios: Tensor  # [K], q
+    ends: Tensor  # [K, d, 2], the share of its squared residuals near either end of each axis
     volumes: Tensor  # [K], of the domain's part
     means: Tensor  # [F], of the fields
     variances: Tensor  # [F]
@@ -97,8 +98,11 @@ def solve_window(
     judging = system.weights(found.slopes, scales, JUDGING)
     factors = [(a / b).nan_to_num(0.0) for a, b in zip(judging, found.weights, strict=True)]
 
+    def judged(residuals: list[Tensor]) -> list[Tensor]:
+        return [r * factor for r, factor in zip(residuals, factors, strict=True)]
+
     def losses(residuals: list[Tensor]) -> Tensor:
-        return system.cell_losses([r * f for r, f in zip(residuals, factors, strict=True)])
+        return system.cell_losses(judged(residuals))
 
     own, ratios = _own_error(jacobian, found, losses)
 
@@ -117,6 +121,7 @@ def solve_window(
         error=system.piecewise(error - system.constant(drift), len(domain.regions)),
         residuals=losses(found.residuals).sqrt(),
         ratios=ratios,
+        ends=system.end_shares(judged(found.residuals)),
         volumes=system.cell_volumes,
         means=means,
         variances=(u - means[:, None]).square() @ shares,
@@ -125,9 +130,9 @@ def solve_window(
         inherited=float(inherited.max()),
         unfinished=found.unfinished,
         losses={
-            term.name: float((r * factor).square().sum())
-            for each, residuals, scaling in zip(rows, found.residuals, factors, strict=True)
-            for term, r, factor in zip(each.law.terms, residuals, scaling, strict=False)
+            term.name: float(r @ r)
+            for each, residuals in zip(rows, judged(found.residuals), strict=True)
+            for term, r in zip(each.law.terms, residuals, strict=False)
         },
     )
 

@@ -3,7 +3,8 @@
 FILE_BYTES = 1_000_000  # of a problem file
 FILE_VALUES = 100_000  # in a problem file, with its YAML aliases expanded
 FILE_DEPTH = 20  # of lists and mappings
-DIMENSION = 500
+DIMENSION = 10_000
+NETWORK_DIMENSION = 500  # for the networks whose cost grows faster than d
 HOLES = 200
 VERTICES = 1_000  # of one polygon
 CONDITIONS = 10  # on one part, for each unknown
@@ -20,6 +21,7 @@ SUM_LENGTH = 10_000  # terms of one sum or product
 NESTED_TERMS = 100_000  # terms of sums within sums
 EXPONENT = 1_000  # of a base that varies
 OPERATIONS = 500_000  # to expand all formulas of a problem
+OPERATIONS_PER_VARIABLE = 200  # instead, where that is more
 DERIVATIVE = 100_000  # operations for one derivative
 DERIVATIVES = 3_000_000  # operations for all derivatives of a problem
 EXPANDED_SIZE = 5_000_000  # symbols and operations in one expanded formula

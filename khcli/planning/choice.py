@@ -1,15 +1,19 @@
 """Which method solves a problem, and whether it may refine what it begins with."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+from khcli import limits
 from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler, Soap
 from khcli.errors import InputError
 from khcli.models.network import Blueprint
 from khcli.models.piecewise import Cell
 from khcli.models.spectral import mesh_entry
+from khcli.planning.narrow import narrow_plan
 from khcli.planning.plan import Plan, Stage
 from khcli.planning.planner import Planner
 from khcli.planning.survey import Survey
+from khcli.problems.posedness.whole_space import MANY_VARIABLES, is_wide
 from khcli.problems.problem import Problem
 
 MOST_SPECTRAL_VARIABLES = 3
@@ -17,7 +21,13 @@ BUDGET, REFINING_BUDGET = 100.0, 240.0  # by default, in seconds of a two-core l
 LEAST_SQUARES = "least_squares"
 
 
-def choose_plan(config: Config, problem: Problem, survey: Survey, processes: int) -> Plan:
+def choose_plan(
+    config: Config, problem: Problem, surveyed: Callable[[], Survey], processes: int
+) -> Plan:
+    """`surveyed` is called only if the plan needs it: in very many variables it is slow."""
+    if is_narrow(config, problem, processes):
+        return narrow_plan(config, problem, config.budget or REFINING_BUDGET)
+    survey = surveyed()
     named, model = _named(config, problem), config.model
     obstacle = spectral_obstacle(problem) or _unfit_machine(config, processes)
     if model.name == SPECTRAL.name and (obstacle or named):
@@ -38,8 +48,23 @@ def choose_plan(config: Config, problem: Problem, survey: Survey, processes: int
     return replace(plan, model=model.name, accuracy=config.accuracy, budget=budget or 0.0)
 
 
+def is_narrow(config: Config, problem: Problem, processes: int) -> bool:
+    """Whether khorder's narrow form solves it: if nothing else can, or if nothing else is named."""
+    if not is_wide(problem):
+        return False
+    unfit = _unfit_machine(config, processes)
+    if problem.domain.unbounded or len(problem.domain.spatial) > limits.NETWORK_DIMENSION:
+        if unfit:
+            raise InputError(f"this problem needs khorder's narrow form, and {unfit}")
+        return True
+    return config.model.name == AUTO and not unfit and not _named(config, problem)
+
+
 def why(config: Config, problem: Problem, processes: int) -> str:
     """The reason for what `model=auto` chose."""
+    if is_narrow(config, problem, processes):
+        many = f"there are more than {MANY_VARIABLES} variables"
+        return "a range is infinite" if problem.domain.unbounded else many
     if obstacle := spectral_obstacle(problem) or _unfit_machine(config, processes):
         return f"not spectral, as {obstacle}"
     if named := _named(config, problem):
@@ -56,6 +81,8 @@ def why_fixed(config: Config, problem: Problem) -> str:
 
 def spectral_obstacle(problem: Problem) -> str | None:
     """Why the spectral method cannot take this problem, if it cannot."""
+    if problem.domain.unbounded:
+        return "a range is infinite"
     if len(problem.variables) > MOST_SPECTRAL_VARIABLES:
         return f"there are more than {MOST_SPECTRAL_VARIABLES} variables"
     if problem.data is not None:

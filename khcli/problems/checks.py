@@ -8,11 +8,13 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
+from khcli import limits
 from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.describe import formula as written
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.posedness.conditions import check_conditions
+from khcli.problems.posedness.whole_space import check_diffusion, is_wide, obstacle
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import CACHE, call, head, rebuild, subexpressions, symbols
 from khcli.problems.symbolic.calculus import derivative
@@ -20,9 +22,11 @@ from khcli.problems.symbolic.program import Field, Program
 from khcli.problems.terms import Term
 from khcli.text import located
 
-SAMPLES = 2048
+SAMPLES, FEWEST_SAMPLES = 2048, 32
+COORDINATES = 2**17  # of all samples of one term, at most
 WRONG, DOUBTFUL = 1e-3, 1e-6  # how far `exact` may miss a term: an error, and a warning
 SERIES = 0.02  # how far a truncated series may miss a term at most points
+FULLY_CHECKED = 128  # space variables
 ROUNDING = 1e-11  # of the terms of a sum: a smaller sum is noise
 POLE = 0.75  # growth like distance^-POLE or faster counts as a pole
 
@@ -30,8 +34,9 @@ POLE = 0.75  # growth like distance^-POLE or faster counts as a pole
 def check_problem(problem: Problem) -> list[str]:
     """Raise InputError for a mistake, with its file and key, and give the warnings."""
     source = seeded()
-    inside = problem.domain.sample(SAMPLES, source)
-    samples = [(term, term.sample(SAMPLES, source)) for term in problem.terms]
+    count = max(FEWEST_SAMPLES, min(SAMPLES, COORDINATES // len(problem.variables)))
+    inside = problem.domain.sample(count, source)
+    samples = [(term, term.sample(count, source)) for term in problem.terms]
     warnings = list(problem.warnings)
     with located(problem.file):
         if problem.has_exact:
@@ -39,7 +44,7 @@ def check_problem(problem: Problem) -> list[str]:
         for term, points in samples:
             if term.kind not in ("data", "interface"):
                 warnings += _finite_term(problem, term, points)
-        warnings += check_conditions(problem)
+        warnings += _check_posedness(problem)
         for term, points in samples:
             known = (
                 problem.solutions[f] is not None for f in problem.space.fields_in(term.formula)
@@ -47,6 +52,19 @@ def check_problem(problem: Problem) -> list[str]:
             if all(known) and term.kind != "data" and not problem.is_auto(term):
                 warnings += _satisfied(problem, term, points, inside)
     return [f"{problem.file}: {warning}" for warning in dict.fromkeys(warnings)]
+
+
+def _check_posedness(problem: Problem) -> list[str]:
+    """The checks of the conditions work with d × d matrices, and on a box."""
+    count = len(problem.domain.spatial)
+    if problem.domain.unbounded or (count > FULLY_CHECKED and is_wide(problem)):
+        return check_diffusion(problem)
+    if count > limits.NETWORK_DIMENSION:
+        raise InputError(
+            f"variables: above the limit of {limits.NETWORK_DIMENSION} there must be one equation "
+            f"of second order, steady or of first order in time, and {obstacle(problem)}"
+        )
+    return check_conditions(problem)
 
 
 def _at(problem: Problem, x: Tensor) -> str:
@@ -122,6 +140,8 @@ def _singularity(
     """
     if not any(map(_may_blow_up, subexpressions(*expressions))):
         return None
+    if problem.domain.unbounded or len(problem.variables) > limits.NETWORK_DIMENSION:
+        return None  # the search stays in a box, and finds nothing in so many directions
     domain, source, n = problem.domain, seeded(), 128
     field = Field([*expressions, *map(_magnitude, expressions)], problem.space)
 

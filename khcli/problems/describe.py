@@ -16,11 +16,10 @@ _RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 def describe(problem: Problem) -> list[tuple[str, str]]:
     """Rows of (label, text)."""
     domain = problem.domain
-    ranges: dict[tuple[float, float], list[str]] = {}
-    for name, *ends in zip(problem.variables, domain.lower, domain.upper, strict=True):
-        ranges.setdefault((float(ends[0]), float(ends[1])), []).append(name)
-    spans = [f"{_few(names)} in [{a:.10g}, {b:.10g}]" for (a, b), names in ranges.items()]
-    rows = [("problem", problem.name), ("variables", "; ".join(spans))]
+    rows = [("problem", problem.name), ("variables", _spans(problem.variables, domain.ends))]
+    if domain.focus is not None:
+        names = [problem.variables[axis] for axis in domain.spatial]
+        rows.append(("focus", _spans(names, domain.focus[:, domain.spatial])))
     if problem.time is not None and problem.variables[problem.time] != "t":
         rows.append(("time", problem.variables[problem.time]))
     if problem.fields != ("u",):
@@ -61,6 +60,16 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     if problem.settings:
         rows.append(("settings", ", ".join(f"{k}={v}" for k, v in problem.settings.items())))
     return rows
+
+
+def _spans(variables: Sequence[str], ends: Tensor) -> str:
+    ranges: dict[tuple[float, float], list[str]] = {}
+    for name, (first, last) in zip(variables, ends.T.tolist(), strict=True):
+        ranges.setdefault((first, last), []).append(name)
+    return "; ".join(
+        _few(names) + (f" = {a:.10g}" if a == b else f" in [{a:.10g}, {b:.10g}]")
+        for (a, b), names in ranges.items()
+    )
 
 
 def formula(expression: Expr, length: int = LENGTH) -> str:

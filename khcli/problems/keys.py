@@ -19,7 +19,7 @@ from khcli.text import located, quote
 
 KEYS = (
     *("variables", "time", "d", "unknowns", "complex", "define", "shape", "holes", "regions"),
-    *("equation", "conditions", "periodic", "exact", "reference", "data", "settings"),
+    *("equation", "conditions", "periodic", "focus", "exact", "reference", "data", "settings"),
     *("name", "description", "file"),
 )
 SYNONYMS = {

@@ -96,6 +96,8 @@ class Problem:
                 self._add_conditions(name, entry, stated, wrapped)
         for axis in self.periodic:
             with located("periodic"):
+                if self.domain.ends[:, axis].isinf().any():
+                    raise InputError(f"{self.variables[axis]} has an infinite range")
                 self._add_periodic(axis)
         self._add_interfaces(equations)
 
@@ -105,7 +107,9 @@ class Problem:
             terms, self.held_out = data_terms(self.data, space)
             self.terms += terms
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
-        self.floating = self._find_floating()
+        self.floating = [] if self.domain.unbounded else self._find_floating()
+        if self.domain.focus is not None and not self.domain.unbounded:
+            self.warnings.append("focus: is not used, since every range is finite")
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
 
     def exact(self, x: Tensor) -> Tensor:
@@ -287,6 +291,11 @@ class Problem:
                 "across it; a solid with a condition on it goes under `holes`"
             )
         known = [*face_names(self.variables), *domain.solids, "rest"]
+        if (face := face_names(self.variables).get(name)) and domain.ends[face[::-1]].isinf():
+            raise InputError(
+                "this end is infinite, and takes no condition: leave it out. A steady solution is "
+                "taken to decay, and any other to grow no faster than its given values"
+            )
         if name in known:
             others = choices("", [*parts, "rest"])
             raise InputError(f"this part is empty: none of it borders the domain; {others}")

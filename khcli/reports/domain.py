@@ -11,6 +11,7 @@ from khcli.problems.problem import Problem
 from khcli.reports.style import COLOURS, panels, plain
 
 ARROWS = 60  # on the whole boundary
+COORDINATES = 2_000_000  # of the points that are drawn at once, at most
 LABELS = 14  # in the legend
 REGION_COLOURS = ("#f6d9a8", "#b9dcf2", "#bfe5d2", "#e8c6dc", "#d9d2a0")
 
@@ -27,17 +28,19 @@ def draw_domain(problem: Problem, path: Path) -> None:
         figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
         figure.legend(handles, labels, loc="center right")
         note = ", projected" if len(problem.variables) > 2 else ""
+        note += ", a window on its infinite ranges" * problem.domain.unbounded
         figure.suptitle(f"{plain(problem.name)}{note}", fontsize=10)
 
 
 def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
     domain, boundary, source = problem.domain, problem.boundary, seeded()
+    most = COORDINATES // len(problem.variables)
 
     def flat(vectors: Any) -> np.ndarray:
         """[N, d] -> [N, 2]; a single variable lies along the horizontal."""
         return np.pad(vectors.numpy()[:, plane], ((0, 0), (0, 2 - len(plane))))
 
-    points_inside = domain.sample(100_000, source).x
+    points_inside = domain.sample(min(100_000, most), source).x
     inside = flat(points_inside)
     axes.plot(*inside.T, ".", color="0.9", markersize=3, markeredgewidth=0, zorder=0)
     _draw_regions(axes, problem, points_inside, inside)
@@ -58,7 +61,7 @@ def _draw_plane(axes: Any, problem: Problem, plane: tuple[int, ...]) -> None:
                 axes.plot([], [], color=colours[label], label=plain(label)[:40] or "hole")
         if part.axis is not None and part.axis not in plane:
             continue  # it would cover the whole plane
-        points = boundary.region([name]).sample(3000, source)
+        points = boundary.region([name]).sample(min(3000, most), source)
         x, normal = flat(points.x), flat(points.normal)
         lengths = np.hypot(*normal.T)
         outline = lengths >= min(0.95, np.quantile(lengths, 0.9))

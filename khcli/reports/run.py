@@ -11,6 +11,7 @@ from khcli.reports.convergence import draw_convergence
 from khcli.reports.solution import draw_solution
 from khcli.reports.style import Heading, panels
 from khcli.reports.summary import summarise
+from khcli.reports.sums import draw_sums
 from khcli.runs import folder as files
 
 
@@ -31,6 +32,8 @@ def write_run_report(
             picture = dict(stored)
     if picture is not None:
         draw_solution(picture, out / files.SOLUTION_PNG, heading)
+        if "sums" in picture:
+            draw_sums(picture, out / files.SUMS_PNG, heading)
     if (folder / files.SPECTRUM).exists():
         with panels(out / files.SPECTRUM_PNG, width=4.4, heading=heading) as (axes,):
             draw_spectrum(axes, pd.read_csv(folder / files.SPECTRUM))

@@ -4,6 +4,7 @@ The cut goes through the holes and regions, or else through a narrow source, or 
 of the solution. It runs along the first variables in which the solution varies.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from khcli.config.slices import Slice
 from khcli.jets import Points
+from khcli.models.narrow import Narrow
+from khcli.models.solution import Solution
 from khcli.problems.domains.shapes import Solid
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.problems.problem import Problem
@@ -26,6 +29,7 @@ OFF_CENTRE = 0.43  # of each range: near the middle, but off it, where sines van
 PEAKED = 8  # a peak stands this many times further from the median than the mean point does
 FLAT = 0.05  # of the largest variation along a variable: less is not worth an axis
 MARGIN = 0.02  # of a range: a cut nearer to a face would show only the boundary values
+MOST_COMPARED = 12  # of a narrow form's variables, in the choice of two to draw along
 CLIMBED = 12  # the most variables in which a peak is refined, one after another
 
 
@@ -36,13 +40,31 @@ class Cut:
     stepped: int | None  # the variable that differs between panels
 
 
-def choose_cut(problem: Problem, u: Function, chosen: Slice) -> Cut:
+def viewed(problem: Problem, solution: Solution) -> tuple[Problem, Tensor | None]:
+    """The problem in the window in which a narrow form was trained, and a point that matters."""
+    network = solution.network
+    if not isinstance(network, Narrow) or not network.form.view:
+        return problem, None
+    lower, upper, point = torch.tensor(network.form.view, dtype=torch.float64)
+    problem = copy.copy(problem)
+    if problem.domain.unbounded:
+        problem.domain = problem.domain.framed(lower, upper)
+    return problem, point
+
+
+def choose_cut(problem: Problem, u: Function, chosen: Slice, through: Tensor | None = None) -> Cut:
     names, domain, time = list(problem.variables), problem.domain, problem.time
     held = {names.index(name): values for name, values in chosen.held.items()}
     axes = [names.index(name) for name in chosen.axes]
     free = [axis for axis in range(len(names)) if axis not in held]
     point = torch.lerp(domain.lower, domain.upper, OFF_CENTRE)
-    if len(free) > (len(axes) or 2):
+    if through is not None:
+        point = through.clone()
+        if time is not None and time in free and time not in axes and len(free) > 4:
+            held[time] = [float(point[time])]  # at other times, the run has looked elsewhere
+            free.remove(time)
+        free = [axis for k, axis in enumerate(free) if k < MOST_COMPARED or axis == time]
+    elif len(free) > (len(axes) or 2):
         point = _point_of_interest(problem, u, point)
     for axis, values in held.items():
         point[axis] = values[-1]

@@ -14,10 +14,12 @@ from khcli.jets import Needs
 from khcli.models.solution import Solution
 from khcli.problems.points.arrays import AXES
 from khcli.problems.problem import Problem
+from khcli.runs.cut import viewed
 
 GRID = {1: 2001, 2: 401, 3: 65}  # points on each axis, by the number of axes
 MAX_GRID = 50_000_000  # points in all
 MAX_BATCH = 2**31 - 1  # points in one call of a program; torch 2.6 needs a bound for some networks
+MOST_NAMED = 12  # variables in a title
 TILE = 2**18  # coordinates evaluated at once
 
 
@@ -50,7 +52,11 @@ class Grid:
 
 
 def signature(fields: Sequence[str], variables: Sequence[str]) -> str:
-    return ", ".join(f"{name}({', '.join(variables)})" for name in fields)
+    return ", ".join(f"{name}({_few(variables)})" for name in fields)
+
+
+def _few(words: Sequence[str]) -> str:
+    return ", ".join(words if len(words) <= MOST_NAMED else [*words[:2], "...", *words[-2:]])
 
 
 def make_grid(
@@ -63,7 +69,9 @@ def make_grid(
     """The whole domain up to three variables, and above that a slice along the first two.
 
     A variable that is neither an axis nor fixed sits at the middle of its range, time at its end.
+    With an infinite range, the grid spans what the run has seen, and goes through the focus.
     """
+    problem, through = viewed(problem, solution)
     names, domain, given = problem.variables, problem.domain, dict(fixed or {})
     time = None if domain.time is None else names[domain.time]
     lower, upper = (
@@ -74,8 +82,9 @@ def make_grid(
             raise InputError(f"axes: unknown variable '{name}'; {suggest(name, names)}")
     for name, value in given.items():
         slack = 1e-6 * (upper[name] - lower[name])
-        if not lower[name] - slack <= value <= upper[name] + slack:
-            raise InputError(f"{name}={value:g} is outside [{lower[name]:g}, {upper[name]:g}]")
+        first, last = domain.ends[:, names.index(name)].tolist()
+        if not first - slack <= value <= last + slack or math.isinf(value):
+            raise InputError(f"{name}={value:g} is outside [{first:g}, {last:g}]")
     free = [name for name in names if name not in given]
     if not axes:
         axes = free if len(free) <= 3 else [name for name in free if name != time][:2]
@@ -88,6 +97,8 @@ def make_grid(
     centre = {
         name: upper[name] if name == time else (lower[name] + upper[name]) / 2 for name in names
     }
+    if through is not None and domain.unbounded:
+        centre = dict(zip(names, through.tolist(), strict=True))
     centre |= given
 
     shape, step = (size,) * len(axes), max(1, TILE // len(names))
@@ -110,7 +121,7 @@ def make_grid(
         for array, row in zip(fields.values(), values, strict=True):
             array.flat[rows] = row.numpy()
     held = {name: centre[name] for name in names if name not in ticks}
-    where = ", ".join(f"{name}={value:g}" for name, value in held.items())
+    where = _few([f"{name}={value:g}" for name, value in held.items()])
     return Grid(ticks, held, fields, signature(problem.fields, axes) + f" at {where}" * bool(held))
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.planning.plan import Plan
 from khcli.problems.domains.domain import Domain
@@ -51,6 +52,18 @@ class LoadedSolution(Solution):
         rows = points.detach().reshape(-1, points.shape[-1]).cpu().double()
         inside = self._domain.contains(rows).reshape(points.shape[:-1])
         return inside.to(x.device) if isinstance(x, Tensor) else inside.numpy()
+
+    def is_far(self, x: Any) -> Any:
+        """Whether each point is far from where the run has looked: booleans [...].
+
+        Only the narrow form leaves parts of its domain unseen, and its values there are guesses.
+        """
+        points = self._checked(x)
+        far = torch.zeros(points.shape[:-1], dtype=torch.bool)
+        if isinstance(self.network, Narrow) and far.numel():
+            rows = self._unit(points.detach().reshape(-1, points.shape[-1]))
+            far = self.network.is_far(rows).reshape(far.shape)
+        return far.to(x.device) if isinstance(x, Tensor) else far.numpy()
 
     @cached_property
     def _domain(self) -> Domain:

@@ -9,6 +9,8 @@ fields, complex       the real fields' names, and whether they are real and imag
 floating              the indices of the fields that are fixed only up to a constant
 velocity              the fields that are a vector's components along the cut, if any
 reference_x, reference_u, reference_computed   the reference, if the cut is the whole domain
+sums, sums_u, sums_time   a narrow form's sums [N, K], u and time, at points such as it trained on;
+                      the last `sums_wanted` lie in the focus; with `sums_logarithm`, u is log u
 """
 
 import re
@@ -21,12 +23,18 @@ from torch import Tensor
 from khcli.config.slices import Slice, read_slice
 from khcli.jets import Needs
 from khcli.models.solution import Solution
+from khcli.problems.domains.sources import TESTING, generator
 from khcli.problems.problem import Problem
-from khcli.runs.cut import Cut, choose_cut
+from khcli.runs.cut import Cut, choose_cut, viewed
+from khcli.solving.spectral.meter import Meter
+from khcli.solving.whole_space.cloud import region_of
+from khcli.solving.whole_space.model import Model
 
 LINE_TICKS = 2001
 PLANE_TICKS = {2: 301, 3: 201}  # by the number of variables
 FEWEST_TICKS = 151  # with more variables, or several panels
+MOST_NUMBERS = 2**23  # coordinates in the picture of a narrow form
+SUM_PATHS = 300  # whose points are drawn against the sums
 NOTED = 4  # the most held variables that the note lists in full
 
 
@@ -49,9 +57,12 @@ def picture(
 
     names, d = problem.variables, len(problem.variables)
     fields = list(problem.fields)
-    cut = choose_cut(problem, u, _fitting(problem, chosen))
+    whole, (problem, through) = problem, viewed(problem, solution)
+    cut = choose_cut(problem, u, _fitting(problem, chosen), through)
     n = PLANE_TICKS.get(d, FEWEST_TICKS) if cut.stepped is None else FEWEST_TICKS
     n = LINE_TICKS if len(cut.axes) == 1 else n
+    if through is not None:
+        n = min(n, max(2, int((MOST_NUMBERS / cut.points.numel()) ** (1 / len(cut.axes)))))
     lower, upper = problem.domain.lower, problem.domain.upper
     ticks = [torch.linspace(lower[i], upper[i], n, dtype=torch.float64) for i in cut.axes]
     plane = torch.cartesian_prod(*ticks).reshape(-1, len(ticks))
@@ -74,6 +85,8 @@ def picture(
         **{f"axes{k}": values.numpy() for k, values in enumerate(ticks)},
         "u": on_grid(u(flat)),
     }
+    if through is not None and len(problem.domain.spatial) > 2:
+        arrays |= _against_sums(whole, solution)
     if velocity := _velocity(problem, fields, cut.axes):
         arrays["velocity"] = np.array(velocity)
     if problem.has_exact:
@@ -88,9 +101,27 @@ def picture(
     return arrays
 
 
+def _against_sums(problem: Problem, solution: Solution) -> dict[str, Any]:
+    """A slice says little in many variables. But u is a function of the sums and time alone."""
+    region, rng = region_of(problem), generator(TESTING, 5)
+    model = Model(region, solution, Meter())
+    paths = max(16, min(SUM_PATHS, MOST_NUMBERS // 32 // len(problem.variables)))
+    cloud, wanted = region.cloud(paths, rng, model.linearised), region.wanted(paths, rng)
+    x = torch.cat([cloud.inside, cloud.edge[: 0 if region.steady else None], wanted])
+    with torch.no_grad():
+        sums = torch.cat([model.network.sums_at(s) for s in model.unit(x).split(model.tile(0))], 1)
+    return {
+        "sums": sums.T.numpy(),
+        "sums_u": model.jet(x, model.values)[1].numpy(),
+        "sums_time": x[:, problem.time].numpy() if problem.time is not None else np.zeros(0),
+        "sums_wanted": len(wanted),
+        "sums_logarithm": region.is_density,
+    }
+
+
 def _fitting(problem: Problem, chosen: Any) -> Slice:
     wanted = read_slice(chosen)
-    wanted.check(problem.variables, problem.domain.lower.tolist(), problem.domain.upper.tolist())
+    wanted.check(problem.variables, *problem.domain.ends.tolist())
     return wanted
 
 

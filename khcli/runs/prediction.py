@@ -63,7 +63,7 @@ def write_table(
 ) -> Written:
     """The input columns and the results, which are NaN outside the domain."""
     added = result_names(problem, derivatives)
-    written, outside, legacy = Written(), 0, False
+    written, outside, far, legacy = Written(), 0, 0, False
     for columns, numbers, texts in chunks:
         cells: dict[int, Iterable[object]] = dict(
             zip(columns.used, numbers.T.tolist(), strict=True)
@@ -81,6 +81,7 @@ def write_table(
         inside, values = problem.domain.contains(x), x.new_full((len(added), len(x)), torch.nan)
         if inside.any():
             values[:, inside] = results(problem, solution, x[inside], derivatives)
+            far += int(solution.is_far(x[inside]).sum())
         shown = (
             ["NaN" if math.isnan(value) else value for value in row] for row in values.tolist()
         )
@@ -92,6 +93,12 @@ def write_table(
     if outside:
         written.warnings.append(
             f"{outside:,} of {written.rows:,} points lie outside the domain; their values are NaN"
+        )
+    if far:
+        remedy = "; solve again with a `focus` that holds them" * problem.domain.unbounded
+        written.warnings.append(
+            f"{far:,} of {written.rows:,} points are far from where the run has looked, so their "
+            f"values may be wrong by any amount{remedy}"
         )
     if legacy:
         written.warnings.append(

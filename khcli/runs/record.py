@@ -19,6 +19,7 @@ from khcli.config.schema import AUTO, Config
 from khcli.jets import Points
 from khcli.models.jet_ops import kernels
 from khcli.planning.choice import why, why_fixed
+from khcli.planning.narrow import NARROW
 from khcli.planning.plan import SHAPE, Plan
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
@@ -39,11 +40,12 @@ def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
     """Lines of (label, text) that say what is about to run."""
     plan, problem, network = solver.plan, solver.problem, solver.solution.network
     b, model = plan.blueprint, plan.model or config.model.name
-    parts = [model]
-    if network.has_order:
+    narrow = plan.method == NARROW
+    parts = [f"{model}, narrow form" if narrow else model]
+    if network.has_order and not narrow:
         automatic = b.p not in (config.p, problem.settings.get("p"))
         parts.append(f"p={b.p}" + " (auto)" * automatic)
-    if not b.mesh:  # the meshes are still to be made
+    if not b.mesh and not narrow:  # those find their sizes as they go
         parts += [network.describe(), f"{b.size:,} parameters"]
     if b.wedges:
         parts.append(f"singular terms at {counted(len(b.wedges), 'corner')}")
@@ -101,7 +103,8 @@ def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
 def write_config(folder: Path, config: Config, solver: Solver) -> None:
     """With the whole problem, so that the folder stands alone."""
     spec = store_problem(folder, solver.problem)
-    sizes = {} if solver.plan.accuracy else shape(solver.plan)  # those of a refining run change
+    changing = solver.plan.accuracy or solver.plan.method == NARROW
+    sizes = {} if changing else shape(solver.plan)
     resolved = {**config.stored(), **sizes, "problem": spec}
     write_atomic(folder / CONFIG, yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
 

@@ -121,7 +121,7 @@ def _finish(
             raise OSError(*failure)
 
     steps = {
-        "steps": None if solver.plan.accuracy else solver.plan.steps,
+        "steps": None if solver.plan.accuracy else solver.plan.steps or None,
         "step": solver.progress.step,
     }
     observer.start({"summary": record.summary(config, solver), **steps})

@@ -65,6 +65,8 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
 
 def _residuals(solver: Solver) -> dict[str, float]:
     """On fresh points, relative to what they would be if the solution were wrong by its size."""
+    if (own := solver.residuals()) is not None:
+        return own
     problem, solution, survey = solver.problem, solver.solution, solver.plan.survey
     source, residuals = uniform(generator(TESTING, 1)), {}
     corners = find_corners(problem.domain) if survey.singular else None
@@ -91,8 +93,8 @@ def _doubts(solver: Solver, estimate: Estimate | str, residuals: dict[str, float
         verdict = "has not converged" if estimate.error > COLLAPSED else "is not accurate"
         return [f"the run {verdict}: its estimated error is {size}. {solver.advice()}"]
     found = [f"the error cannot be estimated: {estimate}"] * bool(solver.problem.equations)
-    name = max(residuals, key=residuals.__getitem__)
-    if not residuals[name] <= CONVERGED:
+    name = max(residuals, key=residuals.__getitem__, default="")
+    if name and not residuals[name] <= CONVERGED:
         fact = f"the relative residual of '{name}' is {residuals[name]:.1e}, above {CONVERGED:.0e}"
         noise = ", unless the data are that noisy" * name.startswith("data")
         found.append(f"the run has not converged{noise}: {fact}. {solver.advice()}")

@@ -8,10 +8,13 @@ from torch import Tensor
 from khcli.jets import Needs, Points
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator, uniform
+from khcli.problems.posedness.whole_space import MANY_VARIABLES
 from khcli.problems.problem import Problem
+from khcli.solving.whole_space.cloud import region_of
 from khcli.training.progress import Monitor, Progress
 
 GRID = 100
+WANTED, WANTED_NUMBERS = 4000, 2**20  # points in place of the grid, and their coordinates
 FREQUENCIES = (2, 4, 8, 16)
 
 
@@ -48,11 +51,24 @@ def relative_error(problem: Problem, solution: Solution, truth: Points | None) -
 
 
 def known_values(problem: Problem) -> Points | None:
-    """The reference; or `exact` on the paper's grid in (x1, x2), the rest drawn for each point."""
+    """The reference; or `exact` on the paper's grid in (x1, x2), the rest drawn for each point.
+
+    On an infinite range, the points are those of the focus, or else of the solution's mass.
+    """
     if problem.reference is not None or not problem.has_exact:
         return problem.reference
     domain, d = problem.domain, len(problem.variables)
     source = uniform(generator(TESTING))
+    if domain.unbounded or d > MANY_VARIABLES + 1:
+        count = min(WANTED, WANTED_NUMBERS // d)
+        rng = generator(TESTING)
+        x = (
+            region_of(problem).wanted(count, rng)
+            if domain.unbounded
+            else problem.sample(count, source).x
+        )
+        exact = problem.exact(x)
+        return Points(x, values=exact)[exact.reshape(len(x), -1).isfinite().any(1)]
     x = domain.lower + (domain.upper - domain.lower) * source(GRID**2, d)
     x[:, :2] = grid(problem, (0, 1)[:d], GRID if d > 1 else GRID**2)[1]
     x = x[domain.contains(x)]

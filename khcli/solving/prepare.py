@@ -1,7 +1,8 @@
 """From a config to a checked problem and a plan that fits this machine."""
 
 import json
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from khcli.config.schema import NEWTON, Config
 from khcli.config.slices import read_slice
 from khcli.errors import InputError
 from khcli.planning.choice import choose_plan
+from khcli.planning.narrow import NARROW
 from khcli.planning.plan import Plan
 from khcli.planning.survey import Survey, survey
 from khcli.problems.checks import check_problem
@@ -24,14 +26,13 @@ def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
     problem, warnings, found = _examine(config.problem)
     if config.spectrum and (len(problem.variables) != 2 or not problem.has_exact):
         raise InputError("spectrum=true needs a problem in two variables, with `exact`")
-    ends = problem.domain.lower.tolist(), problem.domain.upper.tolist()
-    read_slice(config.slice).check(problem.variables, *ends)
+    read_slice(config.slice).check(problem.variables, *problem.domain.ends.tolist())
     plan = choose_plan(config, problem, found, Team.from_environment().size)
     machine.require_room(plan, plan.model, device_for(config, plan))
     return problem, plan, warnings
 
 
-def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Survey]:
+def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Callable[[], Survey]]:
     """A sweep asks for the same problem many times. Files may change, so they are read anew."""
     tables = isinstance(spec.get("define"), dict) and dict in map(type, spec["define"].values())
     if tables or "data" in spec or "reference" in spec:
@@ -40,15 +41,15 @@ def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Survey]:
 
 
 @lru_cache(4)
-def _examined(spec: str) -> tuple[Problem, list[str], Survey]:
+def _examined(spec: str) -> tuple[Problem, list[str], Callable[[], Survey]]:
     problem = build_problem(json.loads(spec))
-    return problem, check_problem(problem), survey(problem)
+    return problem, check_problem(problem), cache(lambda: survey(problem))
 
 
 def estimate_seconds(config: Config) -> float:
     """The training time on a two-core laptop, by the cost model; at most, if it refines."""
     plan = prepare(config)[1]
-    seconds = plan.seconds if plan.accuracy is None else plan.budget
+    seconds = plan.seconds if plan.accuracy is None and plan.method != NARROW else plan.budget
     return min(seconds, 60 * plan.minutes) if plan.minutes else seconds
 
 

@@ -8,10 +8,15 @@ from khcli.problems.problem import Problem
 from khcli.solving.network_solver import NetworkSolver
 from khcli.solving.solver import Setup, Solver
 from khcli.solving.spectral.solver import SpectralSolver
+from khcli.solving.whole_space.solver import NarrowSolver
 from khcli.training.loop import build_solution
 from khcli.training.progress import Progress
 
-SOLVERS: dict[str, type[Solver]] = {"network": NetworkSolver, "spectral": SpectralSolver}
+SOLVERS: dict[str, type[Solver]] = {
+    "network": NetworkSolver,
+    "spectral": SpectralSolver,
+    "narrow": NarrowSolver,
+}
 """By `Plan.method`."""
 
 

@@ -60,6 +60,10 @@ class Solver(ABC):
     def advice(self) -> str:
         """A sentence on what would help, for a run that has ended with a large error."""
 
+    def residuals(self) -> dict[str, float] | None:
+        """Each term's relative residual, if uniform points in the domain cannot measure it."""
+        return None
+
     def warnings(self) -> list[str]:
         """Reasons for doubt that this kind of solver has, beside the estimate."""
         return []

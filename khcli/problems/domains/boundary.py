@@ -7,6 +7,7 @@ into the domain. That one test deals with holes that overlap or cut the outer bo
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -54,12 +55,14 @@ class Boundary:
         self._step = _STEP * domain.width + domain.rounding[domain.spatial]
         self._claimed = torch.full((2, len(domain.spatial)), torch.inf, dtype=torch.float64)
         self._claimed[0] *= -1
-        parts = []
+        parts, finite = [], domain.ends.isfinite().tolist()
         for name, (axis, side) in face_names(variables).items():
             if axis == domain.time:
                 parts.append(Part(name, domain.interior, None, axis, side))
                 continue
-            k = domain.spatial.index(axis)
+            if not finite[side][axis]:
+                continue
+            k = axis - (domain.time is not None and axis > domain.time)
             if name in claimed:
                 self._claimed[side, k] = (domain.box.lower, domain.box.upper)[side][k]
             if face := self._face(k, side, name in claimed):
@@ -96,7 +99,6 @@ class Boundary:
     def _face(self, k: int, side: int, claimed: bool) -> tuple[Patch, Keeps] | None:
         domain, shape = self.domain, self.domain.shape
         level, step = float((domain.box.lower, domain.box.upper)[side][k]), float(self._step[k])
-        others = [j for j in range(len(domain.spatial)) if j != k]
 
         def reaches(solid: Solid) -> bool:
             margin = -step if isinstance(solid, Ball) else step  # a tangent is no part
@@ -104,11 +106,18 @@ class Boundary:
 
         if shape is not None and not reaches(shape):
             return None
-        section: Solid | None = None
-        if shape is not None:
-            bounds = Box(shape.lower[others], shape.upper[others])
-            section = shape.section(k, level) if isinstance(shape, Ball) else bounds
-        plate = enclosure(Box(domain.box.lower[others], domain.box.upper[others]), section)
+
+        @cache  # a box has 2d faces of d - 1 dimensions each, and may never need them
+        def across() -> tuple[Tensor, Solid]:
+            others = torch.arange(len(domain.spatial) - 1)
+            others[k:] += 1
+            section: Solid | None = None
+            if shape is not None:
+                bounds = Box(shape.lower[others], shape.upper[others])
+                section = shape.section(k, level) if isinstance(shape, Ball) else bounds
+            face = Box(domain.box.lower[others], domain.box.upper[others])
+            return others, enclosure(face, section)
+
         cutting = [solid for solid in domain.solids.values() if reaches(solid)]
 
         def keeps(y: Tensor, normal: Tensor) -> Tensor:
@@ -118,12 +127,12 @@ class Boundary:
             return keep
 
         def propose(numbers: Tensor) -> tuple[Points, Tensor]:
-            u = numbers[:, domain.spatial]
+            u, (others, plate) = numbers[:, domain.spatial], across()
             y, normal = torch.full_like(u, level), torch.zeros_like(u)
             y[:, others], normal[:, k] = plate.fill(u[:, others], numbers[:, -1]), 2 * side - 1
             return self._points(y, normal, numbers), keeps(y, normal)
 
-        measure = plate.log_volume(domain.width[others])
+        measure = 0.0 if shape is None else across()[1].log_volume(domain.width[across()[0]])
         return Patch(propose, len(domain.lower), measure, not cutting), keeps
 
     def _surface(

@@ -17,7 +17,9 @@ EDGE = 1e-12  # of each range: a point this near a region is in it, whatever the
 
 
 class Domain:
-    """lower, upper: [d], the box, with time
+    """lower, upper: [d], the box, with time; along an infinite range, a finite window on it
+    ends:         [2, d], the ranges as stated; `unbounded` says whether any is infinite
+    focus:        [2, d], the box in which the answer is wanted, or None
     spatial:      the columns that `box`, `shape` and `holes` live in
     interior:     to draw points from; exp(interior.log_measure) is its fraction of the box
     regions:      named solids in which coefficients may differ; they remove nothing
@@ -31,7 +33,11 @@ class Domain:
         shape: Solid | None = None,
         holes: Mapping[str, Solid] | None = None,
         regions: Mapping[str, Solid] | None = None,
+        ends: Tensor | None = None,
+        focus: Tensor | None = None,
     ) -> None:
+        self.ends = torch.stack([lower, upper]) if ends is None else ends
+        self.unbounded, self.focus = not bool(self.ends.isfinite().all()), focus
         self.lower, self.upper, self.time = lower, upper, time
         self.shape, self.holes = shape, dict(holes or {})
         self.regions = dict(regions or {})
@@ -39,6 +45,7 @@ class Domain:
         self.is_box = not self.solids
         self.spatial = [axis for axis in range(len(lower)) if axis != time]
         self.box = Box(lower[self.spatial], upper[self.spatial])
+        self._ranges = Box(*self.ends[:, self.spatial])
         self.width = self.box.upper - self.box.lower
         self.rounding = 2**-49 * torch.maximum(lower.abs(), upper.abs())
         self._slack = TOLERANCE * (upper - lower) + self.rounding
@@ -51,9 +58,14 @@ class Domain:
             cause = "holes: they leave nothing" if self.holes else "shape: it covers nothing"
             raise InputError(f"{cause} of the variables' ranges, so the domain is empty")
 
+    def framed(self, lower: Tensor, upper: Tensor) -> "Domain":
+        """The same domain, seen through another window."""
+        solids = self.shape, self.holes, self.regions
+        return Domain(lower, upper, self.time, *solids, self.ends, self.focus)
+
     def contains(self, x: Tensor) -> Tensor:
         """[N, d] -> bool [N]: in the domain or on its boundary, within a tolerance."""
-        inside = Box(self.lower, self.upper).covers(x, self._slack)
+        inside = Box(*self.ends).covers(x, self._slack)
         if self.is_box:
             return inside
         y, slack = x[:, self.spatial].double(), self._slack[self.spatial]
@@ -68,7 +80,9 @@ class Domain:
         # between them. Such a point counts only if the domain is next to it.
         doubtful = (inside & flat).nonzero()[:, 0]
         for step in 8 * slack * (2 * seeded()(128, len(slack)) - 1) if len(doubtful) else ():
-            nearby = (y[doubtful] + step).clamp(self.box.lower + slack, self.box.upper - slack)
+            nearby = (y[doubtful] + step).clamp(
+                self._ranges.lower + slack, self._ranges.upper - slack
+            )
             doubtful = doubtful[~self.allows(nearby)]
             if not len(doubtful):
                 break
@@ -78,7 +92,7 @@ class Domain:
     def allows(self, y: Tensor, solids: Sequence[Solid] | None = None) -> Tensor:
         """Space coordinates [N, s] -> bool [N]: in the box, and on the domain's side of each of
         `solids` (by default all), with no tolerance."""
-        inside = self.box.covers(y)
+        inside = self._ranges.covers(y)
         for solid in self.solids.values() if solids is None else solids:
             inside &= solid.covers(y) == (solid is self.shape)
         return inside

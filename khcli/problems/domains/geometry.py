@@ -1,5 +1,6 @@
 """Reading the keys of a problem file that describe its domain."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from khcli import limits
 from khcli.errors import InputError
 from khcli.problems.domains.boundary import face_names
 from khcli.problems.domains.domain import Domain
+from khcli.problems.domains.focus import infinity, read_focus, window
 from khcli.problems.domains.shapes import Ball, Box, Polygon, Solid
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.names import check_name
@@ -69,11 +71,17 @@ def read_variables(spec: dict[str, Any]) -> tuple[dict[str, tuple[str, Any]], in
 
 
 def read_domain(spec: dict[str, Any], columns: dict[str, tuple[str, Any]], scope: Scope) -> Domain:
-    ranges = []
-    for key, ends in columns.values():
+    ranges, time = {}, scope.space.time
+    for key, entry in dict(columns.values()).items():
         with located(f"variables.{key}"):
-            ranges.append(_range(ends, scope))
-    lower, upper = torch.tensor(ranges, dtype=torch.float64).T.contiguous()
+            ranges[key] = _range(entry, scope)
+    rows = [ranges[key] for key, _ in columns.values()]
+    ends = torch.tensor(rows, dtype=torch.float64).T.contiguous()
+    if time is not None and not ends[:, time].isfinite().all():
+        raise InputError(
+            f"variables.{scope.space.names[time]}: time needs a finite range; for the state that "
+            "it settles in, leave time out"
+        )
     shape = None
     if spec.get("shape") is not None:
         with located("shape"):
@@ -98,7 +106,14 @@ def read_domain(spec: dict[str, Any], columns: dict[str, tuple[str, Any]], scope
             if not isinstance(entry, dict):
                 raise InputError(f"each region has a name, and under it {_SOLIDS}")
             regions[name] = _solid(entry, scope)
-    return Domain(lower, upper, scope.space.time, shape, holes, regions)
+    if shape is not None:  # it bounds what the ranges leave open
+        spatial, bounds = scope.space.spatial, torch.stack([shape.lower, shape.upper])
+        ends[:, spatial] = torch.where(ends[:, spatial].isfinite(), ends[:, spatial], bounds)
+    with located("focus"):
+        entries = mapping(spec.get("focus"), "variables with a value or a range, as in {x: [0, 1]}")
+    focus = read_focus(entries, columns, ends, scope) if entries else None
+    lower, upper = window(ends, focus, holes.values(), scope.space.spatial)
+    return Domain(lower, upper, time, shape, holes, regions, ends, focus)
 
 
 def region_entries(spec: dict[str, Any]) -> dict[str, Any]:
@@ -115,14 +130,26 @@ def _range(ends: Any, scope: Scope) -> tuple[float, float]:
         whole = isinstance(ends, list) and all(isinstance(end, int) for end in ends)
         hint = "; a decimal takes a point, not a comma" if whole and len(ends) in (3, 4) else ""
         raise InputError(f"expected a range [first, last], and found {quote(ends)}{hint}")
-    first, last = map(scope.constant, ends)
+    first, last = (_end(end, scope) for end in ends)
     if first >= last:
         raise InputError(f"the range [{first:g}, {last:g}] is empty; put the smaller end first")
+    if math.isinf(last - first):
+        return first, last
     if last - first < 1e-10 * max(abs(first), abs(last)):
         raise InputError("the range is too narrow for its distance from zero; shift the variable")
     if not 1e-100 < last - first < 1e100:
         raise InputError("the width of the range is beyond the limits of 1e-100 and 1e100")
     return first, last
+
+
+def _end(value: Any, scope: Scope) -> float:
+    """A definition that is named inf keeps its meaning."""
+    try:
+        return scope.constant(value)
+    except InputError:
+        if not infinity(value):
+            raise
+        return infinity(value)
 
 
 def _point(value: Any, scope: Scope) -> Tensor:

@@ -79,7 +79,9 @@ def facts(expression: Expr) -> Facts:
     if not expression.args:
         return Facts(frozenset([expression] if expression.is_Symbol else []), 1, 0)
     symbols, sizes, depths = zip(*map(facts, expression.args), strict=True)
-    return Facts(frozenset().union(*symbols), 1 + sum(sizes), 1 + max(depths))
+    largest = max(symbols, key=len)  # shared where it can be: it may hold thousands
+    whole = all(each is largest or each <= largest for each in symbols)
+    return Facts(largest if whole else largest.union(*symbols), 1 + sum(sizes), 1 + max(depths))
 
 
 def symbols(expression: Expr) -> frozenset[Symbol]:

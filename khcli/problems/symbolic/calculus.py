@@ -38,6 +38,7 @@ from khcli.problems.symbolic.algebra import (
 )
 
 _STEPS = ("floor", "sign", "less", "less_equal", "equal")
+LONG_SUM = 64  # terms, from which a sum is indexed by its symbols
 
 
 def _square(a: Expr) -> Expr:
@@ -78,9 +79,10 @@ def derivative(expression: Expr, symbol: Symbol) -> Expr:
             return ZERO
         by = tuple(sorted((*expression.by, arguments.index(symbol))))
         return numeric(expression.label, expression.values, arguments, by=by)
-    slopes = [derivative(part, symbol) if symbol in symbols(part) else ZERO for part in arguments]
     if name == "Add":
+        slopes = [derivative(part, symbol) for part in _terms_with(expression, symbol)]
         return add(*(slope for slope in slopes if slope is not ZERO))
+    slopes = [derivative(part, symbol) if symbol in symbols(part) else ZERO for part in arguments]
     if name == "Mul":
         return add(
             *(
@@ -106,9 +108,27 @@ def derivative(expression: Expr, symbol: Symbol) -> Expr:
     return call("where", call("less", a, b), *((da, db) if name == "min" else (db, da)))
 
 
+def _terms_with(total: Expr, symbol: Symbol) -> list[Expr]:
+    if len(total.args) < LONG_SUM:
+        return [part for part in total.args if symbol in symbols(part)]
+    return _terms_by_symbol(total).get(symbol, [])
+
+
+@lru_cache(64)
+def _terms_by_symbol(total: Expr) -> dict[Symbol, list[Expr]]:
+    """With this index, all d derivatives of a sum of d terms take time in proportion to d."""
+    index: dict[Symbol, list[Expr]] = {}
+    for part in total.args:
+        for symbol in symbols(part):
+            index.setdefault(symbol, []).append(part)
+    return index
+
+
 @lru_cache(CACHE)
 def _effort(expression: Expr, symbol: Symbol) -> int:
     """The operations that `derivative` takes at most. The product rule is quadratic."""
+    if expression.is_Add and len(expression.args) >= LONG_SUM:
+        return sum(1 + _effort(part, symbol) for part in _terms_with(expression, symbol))
     inner = [_effort(part, symbol) for part in expression.args if symbol in symbols(part)]
     return sum(inner) + len(expression.args) * (len(inner) if expression.is_Mul else 1)
 
@@ -185,6 +205,7 @@ class Space:
         parts = ("_re", "_im") if is_complex else ("",)
         self.fields = tuple(name + part for name in unknowns for part in parts)
         self.coordinates = tuple(Symbol(name, real=True) for name in names)
+        self.axis_named = {name: axis for axis, name in enumerate(names)}
         self.normals = tuple(Symbol(f"n[{name}]", real=True) for name in names)
         self.measured = Symbol("<measured>", real=True)
         self.axes: dict[Symbol, tuple[int, ...]] = {}
@@ -212,7 +233,7 @@ class Space:
 
     def unknowns(self, expression: Expr) -> dict[Symbol, tuple[int, ...]]:
         """The fields and their derivatives in an expression, with their axes, field by field."""
-        found = [(symbol, self.axes[symbol]) for symbol in symbols(expression) & self.axes.keys()]
+        found = [(symbol, self.axes[symbol]) for symbol in self.axes.keys() & symbols(expression)]
         return dict(sorted(found, key=lambda item: (self.field_of[item[0]], item[1])))
 
     def fields_in(self, expression: Expr) -> set[int]:

@@ -245,8 +245,9 @@ class Scope:
 
     def _spend(self, operations: int) -> None:
         self._operations += operations
-        if self._operations > limits.OPERATIONS:
-            raise InputError(f"expands to more than the limit of {limits.OPERATIONS:,} operations")
+        most = max(limits.OPERATIONS, limits.OPERATIONS_PER_VARIABLE * len(self.space.names))
+        if self._operations > most:
+            raise InputError(f"expands to more than the limit of {most:,} operations")
 
     def _is_taken(self, name: str, local: Locals) -> bool:
         return any(name in each for each in (local, self._values, self._definitions))
@@ -397,8 +398,8 @@ class Scope:
         repeatable = False
         for node in nodes:
             value = None if self._is_normal(node, local) else self._scalar(node, local)
-            if value is None or value in self.space.coordinates:
-                axes.append(NORMAL if value is None else self.space.coordinates.index(value))
+            if value is None or (value.is_Symbol and value.name in self.space.axis_named):
+                axes.append(NORMAL if value is None else self.space.axis_named[value.name])
                 repeatable = True
             elif repeatable and value in range(1, limits.ORDER + 1):
                 axes += axes[-1:] * (int(value) - 1)

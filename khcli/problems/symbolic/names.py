@@ -45,15 +45,16 @@ def readings(name: str, space: Space) -> list[tuple[int, tuple[int, ...]]]:
 
 def subscripts(text: str, space: Space, most: int = limits.ORDER) -> list[tuple[int, ...]]:
     """Every way to read `text` as up to `most` variables in a row; failing that, with normals."""
-    axes = {name: axis for axis, name in enumerate(space.names)}
+    axes = space.axis_named
     return _spellings(text, axes, most) or _spellings(text, {"n": NORMAL} | axes, most)
 
 
 def _spellings(text: str, axes: Mapping[str, int], most: int) -> list[tuple[int, ...]]:
     found: list[tuple[int, ...]] = []
-    for name, axis in axes.items() if most else ():
+    starts = [text[:k] for k in range(1, len(text) + 1) if most and text[:k] in axes]
+    for axis, name in sorted((axes[name], name) for name in starts):
         if text == name:
             found.append((axis,))
-        elif text.startswith(name):
+        else:
             found += [(axis, *rest) for rest in _spellings(text[len(name) :], axes, most - 1)]
     return found

@@ -42,7 +42,7 @@ class Cut:
 
 def viewed(problem: Problem, solution: Solution) -> tuple[Problem, Tensor | None]:
     """The problem in the window in which a narrow form was trained, and a point that matters."""
-    network = solution.network
+    network = getattr(solution, "network", None)
     if not isinstance(network, Narrow) or not network.form.view:
         return problem, None
     lower, upper, point = torch.tensor(network.form.view, dtype=torch.float64)

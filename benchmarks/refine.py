@@ -33,7 +33,7 @@ from khcli.runs.folder import read_result
 RUNS, FOLDERS = RESULTS / "refine.csv", ROOT / "outputs" / "refine"
 COLUMNS = (
     *("group", "problem", "keys", "status", "rel_l2", "rel_l2_variation", "by_field"),
-    *("oracle_error", "error_estimate", "wall_seconds", "train_seconds", "gigabytes", "threads"),
+    *("oracle_error", "error_estimate", "seconds", "train_seconds", "gigabytes", "threads"),
     *("model", "params", "warnings"),
 )
 GROUPS = {
@@ -89,7 +89,9 @@ def measure(run: Run, one_thread: bool) -> dict | None:
     row = {key: result.get(key) for key in COLUMNS}
     row |= dict.fromkeys(("rel_l2", "rel_l2_variation"))  # only the oracle's word counts
     row |= {"group": run.group, "problem": run.problem, "keys": " ".join(run.keys)}
-    row |= {"wall_seconds": seconds, "gigabytes": gigabytes(usage)}
+    if result.get("threads") == 1:  # what the clock would show on a quiet machine
+        seconds = usage.ru_utime + usage.ru_stime
+    row |= {"seconds": seconds, "gigabytes": gigabytes(usage)}
     row |= {"warnings": " | ".join(result.get("warnings") or [])}
     if code:
         print(f"{run.problem} failed; see {log}", file=sys.stderr)
@@ -115,7 +117,7 @@ def record(row: dict) -> None:
     error, estimate = (refine_report.figure(row[key]) for key in ("rel_l2", "error_estimate"))
     print(
         f"{row['group']} {row['problem']}: error {error}, estimate {estimate}, "
-        f"{row['wall_seconds']:.0f} s",
+        f"{row['seconds']:.0f} s",
         flush=True,
     )
 

@@ -33,9 +33,9 @@ def cells(run: pd.Series) -> list[str]:
         error,
         figure(run.rel_l2_variation),
         figure(run.error_estimate),
-        f"{run.wall_seconds:.0f} ({figure(run.train_seconds, '.0f')})",
+        figure(run.seconds, ".0f"),
         figure(run.threads, ".0f"),
-        f"{run.gigabytes:.1f}",
+        figure(run.gigabytes, ".1f"),
         f"{figure(run.model, 's')}, {figure(run.params, ',.0f')}",
         "yes" if pd.notna(run.warnings) else "",
     ]
@@ -44,7 +44,7 @@ def cells(run: pd.Series) -> list[str]:
 def table(runs: pd.DataFrame, names: tuple[str, ...]) -> str:
     if runs.empty:
         return NOT_MEASURED
-    header = ["problem", "error", "of the variation", "estimate", "seconds (training)", "threads"]
+    header = ["problem", "error", "of the variation", "estimate", "seconds", "threads"]
     header += ["peak GB", "model, parameters", "warning"]
     absent = ["not run", *[""] * (len(header) - 2)]
     rows = [[name, *(cells(runs.loc[name]) if name in runs.index else absent)] for name in names]
@@ -63,22 +63,18 @@ def beside_the_release(ours: pd.DataFrame, release: pd.DataFrame) -> str:
     both = both[both.threads == both.threads_then]
     if both.empty:
         return NOT_MEASURED
-    both = both.assign(gain=both.wall_seconds_then / both.wall_seconds)
+    both = both.assign(gain=both.seconds_then / both.seconds)
     rows = [
         [
             run.Index,
             *map(figure, (run.rel_l2, run.rel_l2_then)),
-            *(f"{seconds:.0f}" for seconds in (run.wall_seconds, run.wall_seconds_then)),
+            *(f"{seconds:.0f}" for seconds in (run.seconds, run.seconds_then)),
             f"{run.gain:.1f}",
         ]
         for run in both.sort_index().itertuples()
     ]
     header = ["problem", "error", "the release's", "seconds", "the release's", "times sooner"]
-    training = (both.train_seconds_then / both.train_seconds).median()
-    medians = (
-        f"The median ratio is {both.gain.median():.1f}, and {training:.1f} for training alone."
-    )
-    return f"{markdown(header, rows)}\n\n{medians}"
+    return f"{markdown(header, rows)}\n\nThe median ratio is {both.gain.median():.1f}."
 
 
 def plot(runs: pd.DataFrame) -> None:

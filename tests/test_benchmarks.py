@@ -61,7 +61,7 @@ def test_a_complex_field_is_one_field_in_either_form():
 
 def row(group, problem, error, estimate=None, **more):
     figures = {"rel_l2": error, "rel_l2_variation": error, "error_estimate": estimate}
-    return {"group": group, "problem": problem, "wall_seconds": 1.0, **figures, **more}
+    return {"group": group, "problem": problem, "seconds": 1.0, **figures, **more}
 
 
 def test_a_first_try_is_never_replaced(tmp_path, monkeypatch):

@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constrain
 LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
-.PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-paper reproduce-tables
+.PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-whole-space bench-paper reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -29,6 +29,9 @@ bench-accuracy: .venv/.bench
 
 bench-refine: .venv/.bench
 	$(BIN)/python benchmarks/refine.py $(ARGS)
+
+bench-whole-space: .venv/.dev
+	$(BIN)/python benchmarks/whole_space.py $(ARGS)
 
 bench-paper: .venv/.dev
 	$(BIN)/python benchmarks/paper.py $(ARGS)

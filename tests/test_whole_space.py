@@ -221,6 +221,8 @@ def test_a_definition_named_inf_keeps_its_meaning():
         (HEAT | {"focus": {"x": [1, 0]}}, "is empty"),
         (HEAT | {"focus": {"x": [0, "inf"]}}, "must be finite"),
         (CALL | {"focus": {"S": -1}}, "outside the variable's range"),
+        (CALL | {"focus": {"S": 0}}, "end of a half line"),
+        (HEAT | {"holes": {"pin": {"from": -2, "to": 2}}}, "a solid that is no ball"),
         (REGULATOR | {"focus": {"x1": 0}}, "finite range for x2"),
         (HEAT | {"variables": {"x": LINE, "t": [0, "inf"]}}, "time needs a finite range"),
         (HEAT | {"conditions": {"x_max": "u = 0"}}, "this end is infinite"),

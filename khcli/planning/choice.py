@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from khcli import limits
-from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler, Soap
+from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler
 from khcli.errors import InputError
 from khcli.models.network import Blueprint
 from khcli.models.piecewise import Cell
 from khcli.models.spectral import mesh_entry
-from khcli.planning.narrow import narrow_plan
+from khcli.planning.narrow import changed, narrow_plan
 from khcli.planning.plan import Plan, Stage
 from khcli.planning.planner import Planner
 from khcli.planning.survey import Survey
@@ -106,10 +106,8 @@ def _named(config: Config, problem: Problem) -> str | None:
             return f"the problem's setting of {key}"
         if value not in (None, AUTO):
             return f"{key}={value}"
-    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
     keys = "optimizer", "sampler", "then", "steps", "weights", "beta", "tanh_gain", "input_std"
-    changed = (key for key in keys if getattr(config, key) != getattr(usual, key))
-    return next((f"the key {key}" for key in changed), None)
+    return next((f"the key {key}" for key in changed(config, keys)), None)
 
 
 def _spectral(config: Config, problem: Problem, survey: Survey) -> Plan:

@@ -1,5 +1,6 @@
 """The plan for khorder's narrow form: on infinite ranges, and in very many variables."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 
 from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, Config, Sampler, Soap
@@ -14,6 +15,12 @@ NARROW = "narrow"
 NETWORK = "khcli.models.narrow.Narrow"
 MOST = {"p": 256, "inner_outputs": 16, "gw": 64, "gd": 4, "points": 10**5, "boundary_points": 10**5}
 """The sizes that a user may fix, and how large each may be."""
+
+
+def changed(config: Config, keys: Iterable[str]) -> list[str]:
+    """Those of the keys that differ from what the recipes fast and precise set."""
+    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
+    return [key for key in keys if getattr(config, key) != getattr(usual, key)]
 
 
 def narrow_plan(config: Config, problem: Problem, budget: float) -> Plan:
@@ -69,11 +76,10 @@ def _fixed_sizes(config: Config, problem: Problem) -> dict[str, int]:
         raise InputError(f"recipe=paper cannot run: {start}; use fast or precise")
     named = {key: getattr(config, key) or problem.settings.get(key) for key in COUNTS}
     fixed = {key: value for key, value in named.items() if isinstance(value, int)}
-    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
     keys = ["sampler", "then", "weights", "beta", "tanh_gain", "input_std", "spectrum"]
     keys += ["optimizer"] * (config.optimizer.name != NEWTON)
     refused = [key for key in fixed if key not in MOST]
-    refused += [key for key in keys if getattr(config, key) != getattr(usual, key)]
+    refused += changed(config, keys)
     if (config.activation or problem.settings.get("activation", AUTO)) not in (AUTO, "tanh"):
         refused.append("activation")
     if refused:

@@ -70,6 +70,12 @@ def check_diffusion(problem: Problem) -> list[str]:
             "equation: diffusion runs backwards from the given values, which is ill-posed; check "
             f"its sign, or give the values at {right}"
         )
+    if domain.unbounded and domain.focus is not None:
+        wanted = domain.focus[0].lerp(domain.focus[1], seeded()(8 * PROBES, x.shape[1]))
+        if not domain.contains(wanted).any():
+            raise InputError("focus: lies in a hole")
+        if (wanted[:, diffusion.spatial] == diffusion.origins).any():
+            raise InputError("focus: lies at the end of a half line, from which nothing moves")
     _check_walls(diffusion, x)
     if domain.unbounded and diffusion.given is None:
         _check_far_field(diffusion, x)

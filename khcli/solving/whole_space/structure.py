@@ -39,7 +39,8 @@ def first_blueprint(region: Region, cloud: Cloud, blank: Blueprint, rng: Generat
     near = region.core(4096, rng) if far_field else torch.cat([cloud.inside, cloud.edge])
     x = near[:, spatial]
     z = torch.where(geometric, (x - origins).abs().clamp(min=1e-300).log(), x)
-    low, high = z[:: 1 + len(z) // 4096].quantile(z.new_tensor([0.05, 0.95]), 0)
+    tail = 0.25 if far_field else 0.05  # a steady solution's finest detail lies in its core
+    low, high = z[:: 1 + len(z) // 4096].quantile(z.new_tensor([tail, 1 - tail]), 0)
     middle, spread = (low + high) / 2, 0.6 * (high - low)
     middle, spread = _pooled(middle, spread, torch.tensor(groups), geometric)
     spread = torch.where(spread > 1e-9 * middle.abs(), spread, domain.width.where(~geometric, 1))

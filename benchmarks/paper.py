@@ -2,7 +2,7 @@
 
 It takes some hours. Run it again to go on: a finished table is a file in results/tables/, and a
 finished run a row of results/runs.csv. Arguments choose tables and runs by their names, and
-jobs=N goes to `khorder reproduce`. It rewrites the tables and figures of docs/paper.md.
+jobs=N goes to `khorder reproduce`. It rewrites docs/paper.md and docs/paper-tables.md.
 """
 
 import sys
@@ -103,7 +103,7 @@ def report() -> None:
     missing = [f"`{name}`" for name in catalog.names("table") if name not in tables]
     sections = [f"Not run: {', '.join(missing)}.\n"] * bool(missing)
     sections += [section(*tables[name]) for name in of_paper]
-    publish("paper.md", "tables", "\n".join(sections) + f"\n{hardware()}.")
+    publish("paper-tables.md", "tables", "\n".join(sections) + f"\n{hardware()}.")
 
     if of_paper:
         cells = pd.DataFrame([row | {"table": name} for name in of_paper for row in of_paper[name]])

@@ -68,6 +68,13 @@ def _series(polynomials: Tensor, coefficients: Tensor, shape: torch.Size) -> Ten
     return sums.view(*shape, len(coefficients), -1).movedim(-2, 0)
 
 
+def resampled(values: Tensor, p: int, degree: int) -> Tensor:
+    """Nodal values [W, q+1] -> [W, p+1]: the same polynomials, without terms above `degree`."""
+    series = _coefficients(values.shape[1] - 1)[0, : degree + 1]
+    on_nodes = chebyshev.chebvander(gll_nodes(p), len(series) - 1) @ series
+    return values @ torch.from_numpy(on_nodes).to(values).T
+
+
 def random_polynomials(count: int, p: int) -> Tensor:
     """Nodal values [count, p+1] of order one, whose Chebyshev coefficients fall like 1/k."""
     decay = 1 / torch.arange(1.0, p + 2)

@@ -29,6 +29,14 @@ class Copies(Network):
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
         return torch.cat([network.any_jet(s, needs) for network in self.networks])
 
+    def grow_from(self, smaller: Network) -> None:
+        assert isinstance(smaller, Copies)
+        for network, old in zip(self.networks, smaller.networks, strict=True):
+            network.grow_from(old)
+
+    def order_tail(self, s: Tensor, p: int) -> Tensor:
+        return torch.stack([network.order_tail(s, p) for network in self.networks], 1)
+
     def footprint(self, needs: Needs, pooled: bool) -> int:
         return sum(network.footprint(needs, pooled) for network in self.networks)
 

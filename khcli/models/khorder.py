@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs
-from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials
+from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials, resampled
 from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
@@ -19,9 +19,11 @@ class KHOrder(Network):
     """The inner net is univariate, so it carries (h, h′, h″) whatever d is.
 
     The first outer layer is a sum Σ_i W_i h(x_i), of which ∂/∂x_i touches only block i.
+    Coordinates of one group have the same W_i, so u is symmetric in them.
     """
 
     double_points = layered = starts_from_profiles = gains_from_input_std = True
+    shares_weights = grows = True
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
@@ -64,6 +66,23 @@ class KHOrder(Network):
         mix.bias[1::2] = torch.pi / 2
         last.weight.zero_()
 
+    @torch.no_grad()
+    def grow_from(self, smaller: Network) -> None:
+        """A higher order holds the old polynomials, and new units enter with zero weight."""
+        assert isinstance(smaller, KHOrder)
+        first, old = self.inner.stack[0], smaller.inner.stack[0]
+        p = self.blueprint.p
+        first.weight[: old.out_features] = resampled(old.weight.to(first.weight), p, p)
+        first.bias[: old.out_features] = old.bias
+        self.outer.stack[0].grow_from(smaller.outer.stack[0], _group_count(self.blueprint))
+        for net, old_net in ((self.inner, smaller.inner), (self.outer, smaller.outer)):
+            for layer, old in zip(net.stack[1:], old_net.stack[1:], strict=True):
+                layer.grow_from(old)
+
+    def order_tail(self, s: Tensor, p: int) -> Tensor:
+        cut = {"inner.layers.0.weight": resampled(self.inner.stack[0].weight, self.blueprint.p, p)}
+        return self(s) - torch.func.functional_call(self, cut, (s,))
+
     @classmethod
     def starts_from_waves(cls, blueprint: Blueprint) -> bool:
         return (blueprint.hd, blueprint.gd, blueprint.activation) == (1, 1, "sin")
@@ -73,7 +92,10 @@ class KHOrder(Network):
         return sum(map(dense_size, _widths(blueprint)))
 
     def describe(self) -> str:
-        return f"{super().describe()}, {self.blueprint.inner_outputs} inner outputs"
+        b = self.blueprint
+        alike = sum(b.groups.count(group) > 1 for group in b.groups)
+        shared = f", symmetric in {alike} variables" * bool(alike)
+        return f"{super().describe()}, {b.inner_outputs} inner outputs{shared}"
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
@@ -84,10 +106,14 @@ class KHOrder(Network):
 
     def forward(self, s: Tensor) -> Tensor:
         basis = lagrange(s, self.blueprint.p)[0].to(self.like.dtype)
-        return self.outer(self.inner(basis).flatten(1))[:, 0]
+        h = self.inner(basis)
+        h = self._members.T @ h if self.blueprint.groups else h
+        return self.outer(h.flatten(1))[:, 0]
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
         h = self._inner_jet(s, needs)
+        if self.blueprint.groups:
+            return self.outer.jet(self._summed(h, needs), needs)[..., 0]
         if not needs.order:
             return self.outer.jet(h.flatten(2), needs)[..., 0]
         mix, first = mixing(needs, s.shape[1], h), self.outer.stack[0]
@@ -109,11 +135,14 @@ class KHOrder(Network):
 
         Few inner outputs are cheaper to gather than their products, and then W is the identity.
         """
-        h, (d, m, _) = self._inner_jet(pool.T, needs), self._blocks.shape
+        h = self._inner_jet(pool.T, needs)
+        if self.blueprint.groups:
+            return (self._members[:, None, :, None] * h[..., None, :]).flatten(3)
+        d, m, _ = self._blocks.shape
         return h @ (torch.eye(d * m).to(h).view(d, m, -1) if self._narrow else self._blocks)
 
     def pooled_jet(self, table: Tensor, index: Tensor, needs: Needs) -> Tensor:
-        outer = self.outer.jet if self._narrow else self.outer.finish
+        outer = self.outer.jet if self.blueprint.groups or self._narrow else self.outer.finish
         return outer(gather(table, index, needs), needs)[..., 0]
 
     def footprint(self, needs: Needs, pooled: bool) -> int:
@@ -129,6 +158,24 @@ class KHOrder(Network):
         basis = lagrange(s, self.blueprint.p, needs.order).to(first.weight.dtype)
         return self.inner.jet(basis, along)
 
+    def _summed(self, h: Tensor, needs: Needs) -> Tensor:
+        """The inner jets [order+1, N, d, m] -> the jet of each group's sum, [C, N, G·m]."""
+        members, first = self._members, list(needs.first)
+        channels = [members.T @ h[:1]]
+        if first:
+            channels.append(members[first, None, :, None] * h[1].transpose(0, 1)[first, :, None])
+        for weights in mixing(needs, len(members), h)[1 + len(first) :, -1]:
+            channels.append((weights * members.T) @ h[2:])
+        return torch.cat(channels).flatten(2)
+
+    @property
+    def _members(self) -> Tensor:
+        """[d, G]: 1/√n where a coordinate is in a group of n, and else 0."""
+        groups = self.blueprint.groups
+        return self.like.new_tensor(
+            [[(g == own) / groups.count(g) ** 0.5 for g in range(max(groups) + 1)] for own in groups]
+        )
+
     @property
     def _narrow(self) -> bool:
         return self.outer.widths[0] <= min(FEW_FEATURES, self.blueprint.gw / 4)
@@ -139,6 +186,10 @@ class KHOrder(Network):
         return self.outer.stack[0].weight.T.unflatten(0, (self.blueprint.d, -1))
 
 
+def _group_count(b: Blueprint) -> int:
+    return len(set(b.groups)) or b.d
+
+
 def _widths(b: Blueprint) -> tuple[list[int], list[int]]:
     m = b.inner_outputs
-    return [b.p + 1, *[b.hw] * b.hd, m], [b.d * m, *[b.gw] * b.gd, 1]
+    return [b.p + 1, *[b.hw] * b.hd, m], [_group_count(b) * m, *[b.gw] * b.gd, 1]

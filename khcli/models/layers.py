@@ -36,6 +36,14 @@ class Layer(nn.Linear):
             self.tape.append((self, jet, z))
         return z
 
+    @torch.no_grad()
+    def grow_from(self, smaller: "Layer", blocks: int = 1) -> None:
+        """Takes over a smaller layer's units. They ignore the new inputs, which end each block."""
+        kept = smaller.weight.unflatten(1, (blocks, -1))
+        weight = self.weight.view(self.out_features, blocks, -1)[: len(kept)].zero_()
+        weight[..., : kept.shape[2]] = kept
+        self.bias[: len(kept)] = smaller.bias
+
     def biased(self, z: Tensor) -> Tensor:
         return torch.cat([z[:1] + self.bias, z[1:]]) if len(z) > 1 else z + self.bias
 

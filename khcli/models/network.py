@@ -41,6 +41,7 @@ class Blueprint:
     gain: float = 1.0  # a factor on every layer's initial weights
     input_std: float = 0.0  # unless 0, the input layer's weights start with this spread
     fields: int = 1
+    groups: list[int] = field(default_factory=list)  # of each coordinate, if some share weights
 
     @cached_property
     def size(self) -> int:
@@ -97,6 +98,8 @@ class Network(nn.Module, ABC):
     double_points = False  # it takes s in float64 whatever its dtype, so that a basis keeps digits
     layered = False  # its `jet` uses parameters only through `Layer`s, so its Jacobian is cheap
     collocated = True  # it trains on sampled points; else its loss is a quadrature, in float64
+    shares_weights = False  # it reads `blueprint.groups`
+    grows = False  # it has `grow_from` and `order_tail`
     starts_from_profiles = False  # it reads `blueprint.profiles`
     gains_from_input_std = False  # large input weights help it to reach high frequencies
     when_too_large: ClassVar[str] = "choose smaller widths"
@@ -123,6 +126,14 @@ class Network(nn.Module, ABC):
         if needs.higher and not self.higher_derivatives:
             return autograd_jet(self, s, needs)
         return self.jet(s, needs)
+
+    def grow_from(self, smaller: "Network") -> None:
+        """Becomes the same function as a network whose p and widths are at most its own."""
+        raise NotImplementedError
+
+    def order_tail(self, s: Tensor, p: int) -> Tensor:
+        """[N, d] -> [N] or [N, F]: how the values would change if the order were cut to p."""
+        raise NotImplementedError
 
     def cast(self, s: Tensor) -> Tensor:
         """Points in the dtype that this network takes."""

@@ -29,10 +29,10 @@ class Copies(Network):
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
         return torch.cat([network.any_jet(s, needs) for network in self.networks])
 
-    def grow_from(self, smaller: Network) -> None:
+    def grow_from(self, smaller: Network, factors: list[float]) -> None:
         assert isinstance(smaller, Copies)
-        for network, old in zip(self.networks, smaller.networks, strict=True):
-            network.grow_from(old)
+        for network, old, factor in zip(self.networks, smaller.networks, factors, strict=True):
+            network.grow_from(old, [factor])
 
     def order_tail(self, s: Tensor, p: int) -> Tensor:
         return torch.stack([network.order_tail(s, p) for network in self.networks], 1)

@@ -67,7 +67,7 @@ class KHOrder(Network):
         last.weight.zero_()
 
     @torch.no_grad()
-    def grow_from(self, smaller: Network) -> None:
+    def grow_from(self, smaller: Network, factors: list[float]) -> None:
         """A higher order holds the old polynomials, and new units enter with zero weight."""
         assert isinstance(smaller, KHOrder)
         first, old = self.inner.stack[0], smaller.inner.stack[0]
@@ -78,6 +78,7 @@ class KHOrder(Network):
         for net, old_net in ((self.inner, smaller.inner), (self.outer, smaller.outer)):
             for layer, old in zip(net.stack[1:], old_net.stack[1:], strict=True):
                 layer.grow_from(old)
+        self.outer.stack[-1].amplify(factors)
 
     def order_tail(self, s: Tensor, p: int) -> Tensor:
         cut = {"inner.layers.0.weight": resampled(self.inner.stack[0].weight, self.blueprint.p, p)}
@@ -173,7 +174,10 @@ class KHOrder(Network):
         """[d, G]: 1/√n where a coordinate is in a group of n, and else 0."""
         groups = self.blueprint.groups
         return self.like.new_tensor(
-            [[(g == own) / groups.count(g) ** 0.5 for g in range(max(groups) + 1)] for own in groups]
+            [
+                [(g == own) / groups.count(g) ** 0.5 for g in range(max(groups) + 1)]
+                for own in groups
+            ]
         )
 
     @property

@@ -44,6 +44,12 @@ class Layer(nn.Linear):
         weight[..., : kept.shape[2]] = kept
         self.bias[: len(kept)] = smaller.bias
 
+    @torch.no_grad()
+    def amplify(self, factors: list[float]) -> None:
+        """Multiplies each output by its factor."""
+        self.weight.mul_(self.weight.new_tensor(factors)[:, None])
+        self.bias.mul_(self.bias.new_tensor(factors))
+
     def biased(self, z: Tensor) -> Tensor:
         return torch.cat([z[:1] + self.bias, z[1:]]) if len(z) > 1 else z + self.bias
 

@@ -127,8 +127,8 @@ class Network(nn.Module, ABC):
             return autograd_jet(self, s, needs)
         return self.jet(s, needs)
 
-    def grow_from(self, smaller: "Network") -> None:
-        """Becomes the same function as a network whose p and widths are at most its own."""
+    def grow_from(self, smaller: "Network", factors: list[float]) -> None:
+        """Becomes a network whose p and widths are at most its own, times a factor per field."""
         raise NotImplementedError
 
     def order_tail(self, s: Tensor, p: int) -> Tensor:

@@ -43,6 +43,7 @@ class Plan:
     method: str = "network"  # which solver carries it out
     accuracy: float | None = None  # to refine to; None if the first plan is all
     budget: float = 0.0  # for all rounds together, in seconds of a two-core laptop
+    wall_fade: float = 0.0  # unless 0, residuals weigh less within this distance of given values
     shift: list[float] = field(default_factory=list)  # that gives floating fields a mean of zero
 
     @property

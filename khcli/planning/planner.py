@@ -12,14 +12,12 @@ from khcli.errors import InputError, suggest
 from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
 from khcli.models.singular import Wedge
-from khcli.planning import cost, rules, structure
+from khcli.planning import cost, refinement, rules, structure
 from khcli.planning.plan import SHAPE, Plan, Stage, allot
 from khcli.planning.separated import separated
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 
-NEWTON_LIMIT = 4500  # parameters, above which `then=auto` adds no Gauss-Newton stage
-RESIDUALS_PER_PARAMETER = 1.8  # with fewer, a Gauss-Newton step can just memorise its points
 SHARE_BEFORE_NEWTON = 0.4  # of the budget, for a stage that Gauss-Newton follows
 SPARE_NODES = 40  # of a Gauss quadrature, over twice the degree of the data
 # First-order steps are counted on this model in the problem's own size, so that a sweep over models
@@ -32,6 +30,7 @@ class Planner:
     config: Config
     problem: Problem
     survey: Survey
+    seconds: float | None = None  # to plan for, if not the config's whole budget
 
     def plan(self) -> Plan:
         if self.problem.domain.regions:
@@ -39,6 +38,13 @@ class Planner:
                 "regions: a network is smooth, and cannot hold the kink at a region's edge. Use "
                 "model=spectral, in up to three variables; or smooth the jump, as with tanh"
             )
+        if self.config.accuracy is None:
+            return self._fixed_plan()
+        return refinement.first_round(
+            self.problem, lambda seconds: replace(self, seconds=seconds)._fixed_plan(), self._budget
+        )
+
+    def _fixed_plan(self) -> Plan:
         config, blueprint = self.config, self._blueprint()
         entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
         if self._automatic and entries[0]["name"] == NEWTON:
@@ -76,7 +82,8 @@ class Planner:
 
     @property
     def _budget(self) -> float:
-        return 60 * self.config.minutes if self.config.minutes else self.config.budget or 0.0
+        whole = 60 * self.config.minutes if self.config.minutes else self.config.budget
+        return self.seconds or whole or 0.0
 
     @property
     def _automatic(self) -> bool:
@@ -154,7 +161,7 @@ class Planner:
         """Each stage's optimizer, with whatever the user said of it."""
         first, then, kind = asdict(self.config.optimizer), self.config.then, blueprint.kind
         if then == AUTO:
-            cheap = kind.layered and blueprint.size <= NEWTON_LIMIT
+            cheap = kind.layered and blueprint.size <= rules.NEWTON_LIMIT
             noisy = rules.measured_rows(self.problem)  # Gauss-Newton would fit their noise
             then = (
                 [NEWTON]
@@ -216,8 +223,8 @@ class Planner:
             return given if isinstance(given, int) else nodes, 0
         points, boundary = rules.points(self.problem, blueprint.p, self._automatic)
         size = blueprint.size
-        if optimizer == NEWTON and size <= NEWTON_LIMIT:
-            more = max(RESIDUALS_PER_PARAMETER * size / (points + boundary), 1)
+        if optimizer == NEWTON and size <= rules.NEWTON_LIMIT:
+            more = max(rules.RESIDUALS_PER_PARAMETER * size / (points + boundary), 1)
             points, boundary = round(more * points), round(more * boundary)
         return self._given("points") or points, self._given("boundary_points") or boundary
 

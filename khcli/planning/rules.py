@@ -27,6 +27,8 @@ HIGH_RATE, LOW_RATE = 1e-2, 3e-3
 NARROW_SOURCE = 0.05  # the share of the domain under which uniform points would miss a source
 FOLLOWING_SHARE = 0.3
 CORNER_BOUNDARY_WEIGHT = 0.03
+NEWTON_LIMIT = 4500  # parameters, above which `then=auto` adds no Gauss-Newton stage
+RESIDUALS_PER_PARAMETER = 1.8  # with fewer, a Gauss-Newton step can just memorise its points
 MOST_NEWTON_STEPS_IN_1D = 300
 MOST_STEPS_BEFORE_NEWTON = {"low dimension": 2500, "high dimension": 6000}
 

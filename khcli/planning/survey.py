@@ -65,7 +65,8 @@ class Survey:
         return self.degree > OSCILLATORY
 
 
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
+    """`measured` has the fields' scales, if an approximate solution has shown them."""
     rng = generator(SURVEY)
     half = (problem.domain.upper - problem.domain.lower) / 2
     count = max(SAMPLES // len(half), FEWEST_SAMPLES)
@@ -99,6 +100,7 @@ def survey(problem: Problem) -> Survey:
     sizes = balance.field_sizes(problem, asked, owner, lambda s: gains(typical_slopes(s, k), k))
     varies = sizes > ROUNDING * np.abs(offset)
     scale = np.where(varies, sizes, [abs(value) or 1.0 for value in offset])
+    scale = np.array(measured or scale)
     has_data = [size > NEGLIGIBLE * scale[f] for size, f in zip(asked, owner, strict=True)]
 
     slopes = typical_slopes(scale, k)

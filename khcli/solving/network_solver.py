@@ -1,25 +1,45 @@
-"""Solving by training a network."""
+"""Solving by training a network: one fixed plan, or rounds that refine it."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 from khcli.jets import Needs
-from khcli.planning.choice import spectral_obstacle
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.solving.estimate import Estimate
-from khcli.solving.estimates.network_estimate import estimate_error
+from khcli.solving.estimates.network_estimate import estimate_and_work
+from khcli.solving.network_advice import advice
+from khcli.solving.network_loop import NetworkLoop, Record
 from khcli.solving.solver import Solver
-from khcli.solving.spectral.comparison import compare
-from khcli.training.loop import Trainer, build_solution
+from khcli.training.loop import Trainer, Watcher, build_solution
 
-ESTIMATE_SHARE, ESTIMATE_SECONDS = 0.1, 3.0  # of the run's work, or at least, for its estimate
-SPECTRAL_SHARE = 0.7  # of that, for a spectral solve where there can be one
+ESTIMATE_SHARE, ESTIMATE_SECONDS = 0.1, 3.0  # of a fixed plan's work, or at least, for its estimate
 MEAN_POINTS = 2**16
 
 
 class NetworkSolver(Solver):
+    """`working_state` is the optimizer's state; in a refining run, that and the loop's record."""
+
+    @cached_property
+    def loop(self) -> NetworkLoop | None:
+        if self.plan.accuracy is None:
+            return None
+        stored = self.working_state
+        return NetworkLoop(self, Record.from_stored(stored["loop"]) if stored else Record())
+
     def advance(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
-        setup = self.setup
+        if self.loop:
+            stopped_by = self.loop.run(lambda: self._train(save, signal))
+        else:
+            stopped_by = self._train(save, signal)
+        if not stopped_by:
+            self._keep(None)
+            self._centre_floating_fields()
+        return stopped_by
+
+    def _train(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
+        setup, state = self.setup, self.working_state
         trainer = Trainer(
             self.plan,
             self.problem,
@@ -28,19 +48,23 @@ class NetworkSolver(Solver):
             setup.team,
             setup.observer,
             setup.monitor,
-            self.working_state,
+            state["optimizer"] if self.loop and state else state,
+            self.loop or Watcher(),
         )
 
         def save_with_optimizer() -> None:
-            self.working_state = trainer.stepper_state()
+            self._keep(trainer.stepper_state())
             save()
 
         stopped_by = trainer.train(save_with_optimizer, signal)
         trainer.require_finite()
-        self.working_state = trainer.stepper_state()
-        if not stopped_by:
-            self._centre_floating_fields()
+        self._keep(trainer.stepper_state())
         return stopped_by
+
+    def _keep(self, optimizer: dict[str, Any] | None) -> None:
+        self.working_state = optimizer
+        if self.loop:
+            self.working_state = {"optimizer": optimizer, "loop": self.loop.record.stored()}
 
     def _centre_floating_fields(self) -> None:
         if not (floating := self.problem.floating) or self.plan.shift:
@@ -52,23 +76,25 @@ class NetworkSolver(Solver):
         self.solution.offset = build_solution(self.plan).offset
 
     def describe_plan(self) -> str:
-        return "; then ".join(
+        stages = "; then ".join(
             f"{stage.name}, {stage.steps:,} steps of {stage.points:,}"
             + ("" if self.problem.fitting else f" + {stage.boundary_points:,}")
             + " points"
             for stage in self.plan.stages
         )
+        return stages + "; then as the estimate asks" * bool(self.loop)
 
     def estimate(self) -> Estimate | str:
-        return self._estimate(max(ESTIMATE_SHARE * self.plan.seconds, ESTIMATE_SECONDS))
+        return self._estimate
 
-    def _estimate(self, seconds: float) -> Estimate | str:
-        problem, survey = self.problem, self.plan.survey
-        if not problem.fitting and not spectral_obstacle(problem):
-            if found := compare(problem, self.solution, survey, SPECTRAL_SHARE * seconds):
-                return found
-            seconds *= 1 - SPECTRAL_SHARE
-        return estimate_error(problem, self.solution, survey, seconds)
+    @cached_property
+    def _estimate(self) -> Estimate | str:
+        seconds = max(ESTIMATE_SHARE * self.plan.seconds, ESTIMATE_SECONDS)
+        if self.loop and self.loop.record.stopped:
+            if self.loop.estimate:
+                return self.loop.estimate
+            seconds = self.loop.record.best["seconds"]  # it was made before the run was resumed
+        return estimate_and_work(self.problem, self.solution, self.plan.survey, seconds)[0]
 
     def advice(self) -> str:
-        return "Try more time (minutes=20), with recipe=precise."
+        return advice(self, self._estimate, self.loop.record if self.loop else None)

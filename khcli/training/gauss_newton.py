@@ -19,6 +19,10 @@ PATIENCE = 5  # steps in a row with no way down, before it stops
 PROBE = 0.1  # of the step, for the second difference along it
 RAISE = 4  # the factor on the damping after a step that did not lower the loss
 LEAST_DAMPING, MOST_DAMPING = 1e-18, 1e6  # in units of Σ J² for one parameter, on average
+# If guarded, a step is looked at again when the next points' loss is SUSPECT times that before it,
+# and is undone if it has multiplied the loss on those points by HARMFUL.
+SUSPECT, HARMFUL = 2.0, 3.0
+SMOOTHING = 0.1  # the weight of the latest step in `gap`
 BLOCK = 256  # rows of the Gram matrix that one product fills
 
 
@@ -28,7 +32,11 @@ class GaussNewton(Stepper):
     JᵀJ is summed over tiles, so in parameter space memory does not grow with the points.
     Under torchrun each process has the rows of J and r for its own points. JᵀJ and Jᵀr are then
     summed over the processes; for JJᵀ, each gets all the rows.
+
+    gap: the loss on a step's new points over that on the points just fitted, in a running mean
     """
+
+    guarded = False  # whether it undoes a step that has only fitted its own points
 
     def __init__(self, objective: Objective, options: schema.GaussNewton, anneal: bool) -> None:
         self.objective, self.options = objective, options
@@ -38,12 +46,18 @@ class GaussNewton(Stepper):
             # Gauss-Newton step would fit those, and let the error grow between them.
             objective.sampler = replace(objective.sampler, name="sobol")
         self.damping, self.failures = options.damping, 0
+        self.gap = 1.0
+        self.last: dict[
+            str, Any
+        ] = {}  # the step before: its start, and its losses before and after
 
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
         objective, team = self.objective, self.objective.team
         batch = objective.draw(number)
-        start = torch.cat([parameter.detach().flatten() for parameter in objective.parameters])
         parts = [objective.residuals(part) for part in batch]
+        if self.last:
+            parts = self._review(batch, parts)
+        start = self._position()
         losses = self._squares(*parts)
         objective.require_finite(batch, losses)
         r = self._join(batch, parts)
@@ -72,6 +86,8 @@ class GaussNewton(Stepper):
                     self._move(start + t * v + t * t * acceleration / 2)
                     self.damping = max(self.damping / self.options.relax, LEAST_DAMPING)
                     self.failures = 0
+                    if self.guarded and t == 1:
+                        self.last = {"start": start, "before": old_loss, "after": new_loss}
                     return batch, losses
             self.damping = min(self.damping * RAISE, MOST_DAMPING)
         self._move(start)
@@ -79,6 +95,26 @@ class GaussNewton(Stepper):
         if self.failures >= PATIENCE:
             self.stopped = f"no step lowered the loss, {PATIENCE} times in a row"
         return batch, losses
+
+    def _review(self, batch: Batch, parts: list[Tensor]) -> list[Tensor]:
+        """Judges the last step on these points, which it has not seen. Gives their residuals."""
+        last, self.last = self.last, {}
+        (loss,) = self._squares(self._join(batch, parts))
+        if last["after"] > 0 and loss < math.inf:
+            self.gap = self.gap ** (1 - SMOOTHING) * (loss / last["after"]) ** SMOOTHING
+        if loss <= SUSPECT * last["before"]:
+            return parts
+        here = self._position()
+        self._move(last["start"])
+        earlier = [self.objective.residuals(part) for part in batch]
+        if loss <= HARMFUL * self._squares(self._join(batch, earlier))[0]:
+            self._move(here)
+            return parts
+        self.damping = min(self.damping * self.options.relax * RAISE, MOST_DAMPING)
+        return earlier
+
+    def _position(self) -> Tensor:
+        return torch.cat([parameter.detach().flatten() for parameter in self.objective.parameters])
 
     def _squares(self, *vectors: Tensor) -> list[float]:
         """Each vector's sum of squares, over all processes."""
@@ -149,10 +185,11 @@ class GaussNewton(Stepper):
             p.copy_(values.view_as(p))
 
     def state(self) -> dict[str, Any]:
-        return {"damping": self.damping, "failures": self.failures}
+        return {key: getattr(self, key) for key in ("damping", "failures", "gap", "last")}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.damping, self.failures = state["damping"], state["failures"]
+        self.gap, self.last = state.get("gap", 1.0), state.get("last", {})
 
 
 def _add_gram(gram: Tensor, a: Tensor) -> None:

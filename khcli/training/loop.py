@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -61,12 +61,35 @@ def build_objective(
     corners = (
         find_corners(problem.domain) if plan.sampler.corners and plan.survey.singular else None
     )
-    return kind(problem, solution, scales, plan.sampler, counts, beta, plan.seed, team, corners)
+    common = problem, solution, scales, plan.sampler, counts, beta, plan.seed, team
+    return kind(*common, corners, plan.wall_fade)
 
 
 def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
     options = schema.OPTIMIZERS[stage.name](**stage.optimizer)
-    return STEPPERS[stage.name](objective, options, plan.weights == "annealing")
+    stepper = STEPPERS[stage.name](objective, options, plan.weights == "annealing")
+    if isinstance(stepper, GaussNewton):
+        stepper.guarded = plan.accuracy is not None
+    return stepper
+
+
+def work_done(plan: Plan, progress: Progress) -> float:
+    """The seconds of all steps so far, by the cost model."""
+    steps = [stage["steps"] for stage in progress.stages]
+    steps.append(progress.step - sum(steps))
+    return sum(n * stage.step_seconds for n, stage in zip(steps, plan.stages, strict=False))
+
+
+class Watcher:
+    """Sees every step, and may end the training."""
+
+    finished: str | None = None  # why no more steps are wanted
+
+    def after_step(
+        self, stepper: Stepper, objective: Objective, batch: Batch, losses: list[float]
+    ) -> float | None:
+        """An estimate of the error, if it has made one now."""
+        return None
 
 
 @dataclass
@@ -79,6 +102,7 @@ class Trainer:
     observer: Observer
     monitor: Monitor
     optimizer_state: dict[str, Any] | None = None
+    watcher: Watcher = field(default_factory=Watcher)
 
     def __post_init__(self) -> None:
         self.stepper: Stepper | None = None
@@ -90,7 +114,7 @@ class Trainer:
     def train(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
         """Runs the stages that are left. Returns the signal that stopped it, or 0 at the end."""
         progress = self.progress
-        while len(progress.stages) < len(self.plan.stages):
+        while len(progress.stages) < len(self.plan.stages) and not self.watcher.finished:
             stage = self.plan.stages[len(progress.stages)]
             if stopped_by := self._run_stage(stage, save, signal):
                 return stopped_by
@@ -126,26 +150,28 @@ class Trainer:
         while taken < stage.steps and seconds < allowed and not stepper.stopped:
             fraction = max(taken / stage.steps, seconds / allowed)
             batch, losses = stepper.step(progress.step, fraction)
-            if stage.name == NEWTON and math.sqrt(max(losses)) < tolerance:
+            if stage.name == NEWTON and not self.plan.accuracy and max(losses) ** 0.5 < tolerance:
                 stepper.stopped = f"the residuals are under the tolerance, {self.plan.tolerance:g}"
             progress.step, progress.beta = progress.step + 1, objective.beta
+            estimate = self.watcher.after_step(stepper, objective, batch, losses)
+            stepper.stopped = self.watcher.finished or stepper.stopped
             before = progress.seconds
             progress.seconds, stop = self.team.largest(time.perf_counter() - origin, signal())
             taken, seconds = self._in_stage()
-            last = progress.seconds - before
+            last = progress.seconds - before if estimate is None else 0.0
             if seconds + last > allowed:  # one more step would overrun
                 allowed = 0
             ended = taken == stage.steps or not allowed or bool(stepper.stopped)
-            record = ended or taken == 1 or taken % every == 0
+            record = ended or taken == 1 or taken % every == 0 or estimate is not None
             if self.team.leads and (record or progress.seconds - shown > DISPLAY_SECONDS):
-                row = self._row(stage, objective, batch, losses)
+                row = {**self._row(stage, objective, batch, losses), "error_estimate": estimate}
                 if ended or taken == 1 or taken % measure_every == 0:
                     objective.settle()
                     error = row["rel_l2"] = self.monitor.measure(self.solution, progress)
                 if record:
                     progress.history.append(row)
                 shown = progress.seconds
-                self.observer.progress({**row, "rel_l2": error}, self._done(stage, taken))
+                self.observer.progress({**row, "rel_l2": error}, self._done())
             if stop and not ended:
                 objective.settle()
                 return int(stop)
@@ -190,8 +216,7 @@ class Trainer:
         planned = [later.steps * later.step_seconds for later in self.plan.stages[len(ended) :]]
         return left * planned[0] / sum(planned)
 
-    def _done(self, stage: Stage, taken: int) -> float:
-        earlier = self.plan.stages[: len(self.progress.stages)]
-        work = sum(s.steps * s.step_seconds for s in earlier) + taken * stage.step_seconds
+    def _done(self) -> float:
+        planned = self.plan.budget if self.plan.accuracy else self.plan.seconds
         by_clock = self.progress.seconds / (60 * self.plan.minutes) if self.plan.minutes else 0.0
-        return min(max(work / self.plan.seconds, by_clock), 1.0)
+        return min(max(work_done(self.plan, self.progress) / planned, by_clock), 1.0)

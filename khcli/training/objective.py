@@ -17,6 +17,7 @@ from khcli.problems.domains.sources import TRAINING, generator
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Residual, Term
 from khcli.training import samplers
+from khcli.training.fade import wall_fade
 from khcli.training.team import Team
 
 CANDIDATES = 4  # points that are looked at for each one that is kept, when following the residual
@@ -69,6 +70,7 @@ class Objective:
     seed: int
     team: Team
     corners: Corners | None = None
+    wall_fade: float = 0.0
 
     @cached_property
     def parameters(self) -> list[Tensor]:
@@ -111,7 +113,11 @@ class Objective:
         return points[priority.topk(n).indices]
 
     def _part(self, term: Term, points: Points) -> Part:
-        return Part.on(term, points, self.solution, self.corners)
+        part = Part.on(term, points, self.solution, self.corners)
+        if not self.wall_fade or term.kind != "equation" or part.fade is not None:
+            return part
+        fade = wall_fade(self.problem, points.x, self.wall_fade)
+        return replace(part, fade=fade.to(self.solution.device))
 
     def settle(self) -> None:
         """Brings what is solved for, and not trained, up to date with the weights."""

@@ -33,6 +33,7 @@ class ErrorEquation:
         self.even, self.source = sobol(rng), uniform(rng)
         self.generator = torch.Generator().manual_seed(STREAM)
         self.u = self.values(self.inside(NORM_POINTS))
+        self.u[:, problem.floating] -= self.u[:, problem.floating].mean(0)
 
     def inside(self, n: int) -> Tensor:
         return self.problem.sample(n, self.even).x
@@ -63,7 +64,7 @@ class ErrorEquation:
         b, speed = network.blueprint, cost.SINGLE
         if network.like.dtype == torch.float64:
             speed = cost.DOUBLE
-        units = (needs.channels * b.gd + b.d / 6) * b.gw
+        units = (needs.channels * b.gd + b.d / cost.COORDINATES_PER_UNIT) * b.gw
         return cost.forward(b, needs, 1) / speed + cost.PER_UNIT * units + cost.PER_COORDINATE * b.d
 
     def relative(self, square: Tensor, u: Tensor, e: Tensor) -> tuple[list[float], float]:

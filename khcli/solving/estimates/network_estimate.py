@@ -8,6 +8,7 @@ from torch import Tensor
 
 from khcli.jets import Points
 from khcli.models.solution import PerField, Solution
+from khcli.planning.choice import spectral_obstacle
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 from khcli.solving.estimate import Estimate
@@ -15,30 +16,53 @@ from khcli.solving.estimates.correction import LARGE, NO_LIMITS, correction_esti
 from khcli.solving.estimates.error_equation import NORM_POINTS, ErrorEquation
 from khcli.solving.estimates.feynman_kac import NoPaths, Walker
 from khcli.solving.estimates.path_estimate import path_estimate, rounds
+from khcli.solving.spectral.comparison import compare
 
+NO_EQUATION = "there is no equation, and measured data alone cannot tell an error from their noise"
+SPECTRAL_SHARE = 0.7  # of the time, for a spectral solve where there can be one
 PATHS_SHARE = 0.7  # of the time; the rest is kept for a linear solve, should the paths fail
 GLANCE = 0.5  # seconds for the first round of paths, if the error already looks large
 FIT_POINTS = 4 * NORM_POINTS
 
 
-@torch.no_grad()
+def estimate_and_work(
+    problem: Problem, solution: Solution, survey: Survey, seconds: float
+) -> tuple[Estimate | str, float]:
+    """The best estimate that `seconds` allow, and the seconds that it took at most."""
+    if problem.fitting or spectral_obstacle(problem):
+        return _from_residuals(problem, solution, survey, seconds)
+    compared = SPECTRAL_SHARE * seconds
+    if found := compare(problem, solution, survey, compared):
+        return found, compared
+    estimate, work = _from_residuals(problem, solution, survey, seconds - compared)
+    return estimate, compared + work
+
+
 def estimate_error(
     problem: Problem, solution: Solution, survey: Survey, seconds: float
 ) -> Estimate | str:
-    """The estimate, or the reason why there is none. It never reads `exact` or `reference`.
+    """From the residuals alone; or why there is none. It never reads `exact` or `reference`.
 
     `seconds` limits the work by the cost model and not by a clock, so the result repeats exactly.
     """
+    return _from_residuals(problem, solution, survey, seconds)[0]
+
+
+@torch.no_grad()
+def _from_residuals(
+    problem: Problem, solution: Solution, survey: Survey, seconds: float
+) -> tuple[Estimate | str, float]:
     if not problem.equations:
-        return "there is no equation, and measured data alone cannot tell an error from their noise"
+        return NO_EQUATION, 0.0
     equation = ErrorEquation(problem, solution)
     if not equation.u.square().sum().isfinite():
-        return "the solution is not finite"
+        return "the solution is not finite", equation.spent
     if any(term.needs.order for term in problem.equations):
         estimate = _of_differential_equation(equation, survey.scale, seconds)
     else:
         estimate = _of_fit(equation)
-    return estimate if math.isfinite(estimate.error) else "the residuals are too large to judge"
+    finite = math.isfinite(estimate.error)
+    return estimate if finite else "the residuals are too large to judge", equation.spent
 
 
 def _of_differential_equation(equation: ErrorEquation, scale: PerField, seconds: float) -> Estimate:

@@ -23,16 +23,16 @@ TRAINING_SHARE = 0.9  # of the budget; the rest is for estimates
 SMALL = {"hw": 6, "gw": 16}
 FEWER_SINES = 0.625  # than a net has that cannot grow
 FEWEST_SHARED_OUTPUTS = 4  # inner outputs, if they are summed over coordinates
-FIRST_STEPS = {"soap": 1200, NEWTON: 80}
+FIRST_STEPS = {"soap": 1200, NEWTON: 100}
 RESIDUALS_PER_PARAMETER, BOUNDARY_SHARE = 3.0, 1 / 3
-BOUNDARY_WEIGHT, WALL_FADE, RELAX = 10.0, 0.15, 3.0
+BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
 
 # Later rounds.
 STEPS, FEWEST_STEPS, FEWEST_AFTER_GROWTH = 120, 10, 60  # of Gauss-Newton
 LAST_ROUND = 3.5  # a round takes all that is left, if that is under this many times its own work
 FAST = 4.0  # a residual that fell this many times late in a round needs time, and no larger net
 LOST = 0.1  # an estimate above which the net has not found the solution's shape
-HIGHER, WIDER, MORE_POINTS = 1.4, 1.35, 1.5  # factors on p, on gw, and on the points
+HIGHER, WIDER, MORE_POINTS = 1.3, 1.35, 1.5  # factors on p, on gw, and on the points
 UNRESOLVED = 3.0  # the highest degrees' part in u over the error, from which p is too low
 OVERFITTED, MOST_RESIDUALS_PER_PARAMETER = 4.0, 6.0
 RESCALE = 3.0  # a scale that is off by more is corrected
@@ -87,7 +87,7 @@ def _small(problem: Problem, plan: Plan) -> Plan:
         fade = WALL_FADE * _is_diffusion(problem)
         plan = replace(plan, blueprint=b, beta=BOUNDARY_WEIGHT, wall_fade=fade)
         per_parameter = RESIDUALS_PER_PARAMETER
-    options = asdict(schema.GaussNewton(relax=RELAX))
+    options = asdict(schema.GaussNewton())
     rows = per_parameter * plan.blueprint.size
     boundary = 0 if problem.fitting else round(BOUNDARY_SHARE * rows)
     stages = [Stage(options, FIRST_STEPS[NEWTON], round(rows - boundary), boundary, 0.0)]

@@ -1,4 +1,4 @@
-"""The coordinates that a problem treats alike. Its solution is symmetric in them, if it is unique."""
+"""The coordinates that a problem treats alike. A unique solution is symmetric in them."""
 
 import torch
 from torch import Tensor

@@ -116,7 +116,8 @@ class NetworkLoop(Watcher):
     def _judge(self) -> None:
         """Estimates the present solution's error, and keeps the solution if it is the best."""
         solver, record, team = self.solver, self.record, self.solver.setup.team
-        seconds, estimate, figures = record.schedule.seconds(self.work), None, None
+        seconds, estimate = record.schedule.seconds(self.work), None
+        figures: tuple[float, float | None, float] | None = None
         kept = rebuilt(solver.plan, solver.solution.state_dict()).to(solver.setup.device)
         if team.leads:
             estimate, work = estimate_and_work(solver.problem, kept, solver.plan.survey, seconds)
@@ -171,7 +172,7 @@ class NetworkLoop(Watcher):
             solver.solution.to(getattr(torch, plan.dtype))
         solver.progress.beta = solver.plan.beta
         record.action, record.residuals = ", ".join(changes), []
-        record.schedule.checked = math.inf
+        record.schedule.restart()
         solver.setup.observer.note(f"round {len(record.trail) + 1}: {record.action}")
         return None
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from khcli.jets import Needs
 from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials, resampled
+from khcli.models.initial_layer import layer_jet, layer_value, times
 from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
@@ -20,10 +21,11 @@ class KHOrder(Network):
 
     The first outer layer is a sum Σ_i W_i h(x_i), of which ∂/∂x_i touches only block i.
     Coordinates of one group have the same W_i, so u is symmetric in them.
+    With an initial layer Φ, the outer net has two outputs, and u = g_0 + Φ g_1.
     """
 
     double_points = layered = starts_from_profiles = gains_from_input_std = True
-    shares_weights = grows = True
+    shares_weights = takes_initial_layer = grows = True
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
@@ -96,7 +98,8 @@ class KHOrder(Network):
         b = self.blueprint
         alike = sum(b.groups.count(group) > 1 for group in b.groups)
         shared = f", symmetric in {alike} variables" * bool(alike)
-        return f"{super().describe()}, {b.inner_outputs} inner outputs{shared}"
+        layer = ", with an initial layer" * bool(b.initial_layer)
+        return f"{super().describe()}, {b.inner_outputs} inner outputs{shared}{layer}"
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
@@ -109,33 +112,43 @@ class KHOrder(Network):
         basis = lagrange(s, self.blueprint.p)[0].to(self.like.dtype)
         h = self.inner(basis)
         h = self._members.T @ h if self.blueprint.groups else h
-        return self.outer(h.flatten(1))[:, 0]
+        g, layer = self.outer(h.flatten(1)), self.blueprint.initial_layer
+        return g[:, 0] + layer_value(layer, s).to(g.dtype) * g[:, 1] if layer else g[:, 0]
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
+        g, layer = self._outer_jet(s, needs), self.blueprint.initial_layer
+        if not layer:
+            return g[..., 0]
+        return g[..., 0] + times(layer_jet(layer, s, needs).to(g.dtype), g[..., 1], needs)
+
+    def _outer_jet(self, s: Tensor, needs: Needs) -> Tensor:
+        """[N, d] -> [C, N, outputs]."""
         h = self._inner_jet(s, needs)
         if self.blueprint.groups:
-            return self.outer.jet(self._summed(h, needs), needs)[..., 0]
+            return self.outer.jet(self._summed(h, needs), needs)
         if not needs.order:
-            return self.outer.jet(h.flatten(2), needs)[..., 0]
+            return self.outer.jet(h.flatten(2), needs)
         mix, first = mixing(needs, s.shape[1], h), self.outer.stack[0]
         if len(needs.first) <= 2 or first.tape is not None:
             # The jet of the concatenation [C, N, d·m], zeros and all.
             value, slope, *curvature = h.flatten(2).unbind()
             orders = [slope] * len(needs.first) + curvature * len(needs.second)
             weights = mix.sum(1).repeat_interleave(h.shape[-1], 1)[:, None]
-            return self.outer.jet(weights * torch.stack([value, *orders]), needs)[..., 0]
+            return self.outer.jet(weights * torch.stack([value, *orders]), needs)
         value, slope, *curvature = h.unbind()
         along = slice(None) if len(needs.first) == s.shape[1] else list(needs.first)
         slopes = slope.transpose(0, 1)[along].contiguous() @ self._blocks[along].contiguous()
         forms = [weights[:, None] * curvature[0] for weights in mix[1 + len(needs.first) :, -1]]
         whole = first.product(torch.stack([value, *forms]).flatten(2)).split([1, len(forms)])
-        return self.outer.finish(torch.cat([whole[0], slopes, whole[1]]), needs)[..., 0]
+        return self.outer.finish(torch.cat([whole[0], slopes, whole[1]]), needs)
 
-    def tabulate(self, pool: Tensor, needs: Needs) -> Tensor:
+    def tabulate(self, pool: Tensor, needs: Needs) -> Tensor | None:
         """W_i h and its derivatives on the pool, [order+1, d, M, gw].
 
         Few inner outputs are cheaper to gather than their products, and then W is the identity.
         """
+        if self.blueprint.initial_layer:
+            return None
         h = self._inner_jet(pool.T, needs)
         if self.blueprint.groups:
             return (self._members[:, None, :, None] * h[..., None, :]).flatten(3)
@@ -196,4 +209,8 @@ def _group_count(b: Blueprint) -> int:
 
 def _widths(b: Blueprint) -> tuple[list[int], list[int]]:
     m = b.inner_outputs
-    return [b.p + 1, *[b.hw] * b.hd, m], [_group_count(b) * m, *[b.gw] * b.gd, 1]
+    return [b.p + 1, *[b.hw] * b.hd, m], [
+        _group_count(b) * m,
+        *[b.gw] * b.gd,
+        1 + bool(b.initial_layer),
+    ]

@@ -42,6 +42,7 @@ class Blueprint:
     input_std: float = 0.0  # unless 0, the input layer's weights start with this spread
     fields: int = 1
     groups: list[int] = field(default_factory=list)  # of each coordinate, if some share weights
+    initial_layer: dict[str, Any] = field(default_factory=dict)  # see initial_layer.py
 
     @cached_property
     def size(self) -> int:
@@ -99,6 +100,7 @@ class Network(nn.Module, ABC):
     layered = False  # its `jet` uses parameters only through `Layer`s, so its Jacobian is cheap
     collocated = True  # it trains on sampled points; else its loss is a quadrature, in float64
     shares_weights = False  # it reads `blueprint.groups`
+    takes_initial_layer = False  # it reads `blueprint.initial_layer`
     grows = False  # it has `grow_from` and `order_tail`
     starts_from_profiles = False  # it reads `blueprint.profiles`
     gains_from_input_std = False  # large input weights help it to reach high frequencies

@@ -13,6 +13,7 @@ from khcli.config import schema
 from khcli.config.schema import NEWTON
 from khcli.models.network import Blueprint
 from khcli.planning import cost, rules, symmetry
+from khcli.planning.initial_layer import initial_layer
 from khcli.planning.plan import Plan, Stage, allot
 from khcli.planning.survey import survey
 from khcli.problems.problem import Problem
@@ -30,7 +31,7 @@ BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
 # Later rounds.
 STEPS, FEWEST_STEPS, FEWEST_AFTER_GROWTH = 120, 10, 60  # of Gauss-Newton
 LAST_ROUND = 3.5  # a round takes all that is left, if that is under this many times its own work
-FAST = 4.0  # a residual that fell this many times late in a round needs time, and no larger net
+FAST = 2.0  # a residual that fell this many times late in a round needs time, and no larger net
 LOST = 0.1  # an estimate above which the net has not found the solution's shape
 HIGHER, WIDER, MORE_POINTS = 1.3, 1.35, 1.5  # factors on p, on gw, and on the points
 UNRESOLVED = 3.0  # the highest degrees' part in u over the error, from which p is too low
@@ -85,6 +86,8 @@ def _small(problem: Problem, plan: Plan) -> Plan:
         outputs = max(b.inner_outputs, FEWEST_SHARED_OUTPUTS * bool(groups))
         b = replace(b, hw=SMALL["hw"], gw=SMALL["gw"], inner_outputs=outputs, groups=groups)
         fade = WALL_FADE * _is_diffusion(problem)
+        if fade and b.kind.takes_initial_layer:
+            b = replace(b, initial_layer=initial_layer(problem, found))
         plan = replace(plan, blueprint=b, beta=BOUNDARY_WEIGHT, wall_fade=fade)
         per_parameter = RESIDUALS_PER_PARAMETER
     options = asdict(schema.GaussNewton())
@@ -126,7 +129,8 @@ def next_round(
     before = plan.stages[-1]
     if stage.points * plan.blueprint.size > 1.1 * before.points * new.blueprint.size:
         changes.append("more points")
-    if new.wall_fade and (beta := _boundary_weight(plan.beta, found)) != plan.beta:
+    weighs = new.blueprint.d > rules.LOW_DIMENSION and _is_diffusion(problem)
+    if weighs and (beta := _boundary_weight(plan.beta, found)) != plan.beta:
         new, changes = replace(new, beta=beta), [*changes, f"beta={beta:.3g}"]
     stages = []
     if found.error > LOST and new.blueprint.d > rules.LOW_DIMENSION:

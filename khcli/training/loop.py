@@ -15,7 +15,6 @@ from khcli.config.schema import NEWTON
 from khcli.models.solution import Solution
 from khcli.planning import cost
 from khcli.planning.plan import Plan, Stage, allot
-from khcli.planning.rules import LOW_DIMENSION
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import Problem
 from khcli.training.gauss_newton import GaussNewton
@@ -71,8 +70,6 @@ def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
     stepper = STEPPERS[stage.name](objective, options, plan.weights == "annealing")
     if isinstance(stepper, GaussNewton):
         stepper.guarded = plan.accuracy is not None
-        # In few variables, some initialisations rely on an equal damping for all parameters.
-        stepper.scaled = stepper.guarded and plan.blueprint.d > LOW_DIMENSION
     return stepper
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs, Points
+from khcli.planning.rules import LOW_DIMENSION
 from khcli.problems.terms import Term
 from khcli.solving.estimates.error_equation import ErrorEquation
 
@@ -82,7 +83,8 @@ def from_inside(
 def reach(equation: ErrorEquation, term: Term, k: Tensor) -> float:
     """The mean of e² inside, as a share of its mean on this term's region.
 
-    In a steady problem a mismatch of wavenumber k fades within 1 / k of the boundary.
+    In a steady problem a mismatch of wavenumber k fades within 1 / k of the boundary. But in many
+    dimensions a net's error hardly depends on the coordinate across any one face, and does not fade.
     """
     problem = equation.problem
     if not term.on_boundary:
@@ -94,6 +96,6 @@ def reach(equation: ErrorEquation, term: Term, k: Tensor) -> float:
         for name, part in problem.boundary.shares.items()
         if problem.time is None or problem.boundary.parts[name].axis != problem.time
     )
-    if problem.time is not None:
+    if problem.time is not None or len(k) > LOW_DIMENSION:
         return share * REACH
     return share * min(REACH, float((1 / equation.width).sum() / k.norm()))

@@ -194,6 +194,16 @@ def test_a_run_ends_within_its_stage_once_the_accuracy_is_met(tmp_path):
     assert float(history(tmp_path)[-1]["error_estimate"]) == found["error_estimate"]
 
 
+def test_a_jump_in_the_data_is_solved_and_judged_rightly():
+    problem, plan = prepared(QUENCH, accuracy=3e-3)
+    solver, x = solve(problem, plan), inside(problem, 500)
+    odd, decay = torch.arange(1.0, 400, 2), 0.7 * (math.pi / 3) ** 2 * (x[:, 3, None, None] - 1)
+    modes = (odd * math.pi * x[:, :3, None] / 3).sin() * (-decay * odd**2).exp() / odd
+    exact = (4 / math.pi * modes.sum(2)).prod(1)
+    assert (solver.solution(x) - exact).norm() < 3e-3 * exact.norm()
+    assert solver.estimate().error < 1.5e-3
+
+
 def test_a_run_returns_its_best_solution(short_rounds, monkeypatch):
     step = GaussNewton.step
 

@@ -44,6 +44,7 @@ class Plan:
     accuracy: float | None = None  # to refine to; None if the first plan is all
     budget: float = 0.0  # for all rounds together, in seconds of a two-core laptop
     wall_fade: float = 0.0  # unless 0, residuals weigh less within this distance of given values
+    scaled_damping: bool = False  # Gauss-Newton damps each parameter by its own sensitivity
     shift: list[float] = field(default_factory=list)  # that gives floating fields a mean of zero
 
     @property

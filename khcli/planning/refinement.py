@@ -79,7 +79,8 @@ def first_round(problem: Problem, fixed: Callable[[float], Plan], budget: float)
 def _small(problem: Problem, plan: Plan) -> Plan:
     b, found, first = plan.blueprint, plan.survey, plan.stages[0]
     if found.local and found.oscillatory:
-        plan = replace(plan, blueprint=replace(b, gw=math.ceil(FEWER_SINES * b.gw)))
+        b = replace(b, gw=math.ceil(FEWER_SINES * b.gw))
+        plan = replace(plan, blueprint=b, scaled_damping=True)
         per_parameter = rules.RESIDUALS_PER_PARAMETER
     else:
         groups = symmetry.groups(problem, found) if b.kind.shares_weights else []

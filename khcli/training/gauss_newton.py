@@ -23,6 +23,7 @@ LEAST_DAMPING, MOST_DAMPING = 1e-18, 1e6  # in units of Σ J² for one parameter
 # and is undone if it has multiplied the loss on those points by HARMFUL.
 SUSPECT, HARMFUL = 2.0, 3.0
 SMOOTHING = 0.1  # the weight of the latest step in `gap`
+SCALING_POWER, LEAST_COLUMN = 0.7, 1e-4  # of a column's Σ J² over the mean, in its damping
 KEPT_ENTRIES = 2**25  # of J, that a guarded step keeps to save a backward pass in each try
 BLOCK = 256  # rows of the Gram matrix that one product fills
 
@@ -38,6 +39,7 @@ class GaussNewton(Stepper):
     """
 
     guarded = False  # whether it undoes a step that has only fitted its own points
+    scaled = False  # whether a parameter's damping follows its column of J, as Marquardt's does
 
     def __init__(self, objective: Objective, options: schema.GaussNewton, anneal: bool) -> None:
         self.objective, self.options = objective, options
@@ -64,14 +66,16 @@ class GaussNewton(Stepper):
         r = self._join(batch, parts)
         gram, solve = self._linearise(batch, r, start)
         size = float(gram.trace()) / len(start)
-        diagonal = gram.diagonal().clone()
+        diagonal, unit = gram.diagonal().clone(), gram.new_tensor(size)
+        if self.scaled and len(gram) == len(start):
+            unit = size * (diagonal / size + LEAST_COLUMN) ** SCALING_POWER
 
         def residuals(at: Tensor) -> Tensor:
             self._move(at)
             return self._join(batch, [objective.residuals(part) for part in batch])
 
         for _ in range(TRIES):
-            gram.diagonal().copy_(diagonal + self.damping * size)
+            gram.diagonal().copy_(diagonal + self.damping * unit)
             factor, failed = torch.linalg.cholesky_ex(gram)
             if not any(team.largest(float(failed))):
                 v = team.agree(solve(factor, None))

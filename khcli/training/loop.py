@@ -70,6 +70,7 @@ def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
     stepper = STEPPERS[stage.name](objective, options, plan.weights == "annealing")
     if isinstance(stepper, GaussNewton):
         stepper.guarded = plan.accuracy is not None
+        stepper.scaled = plan.scaled_damping
     return stepper
 
 

@@ -195,6 +195,7 @@ class Walker:
         Without β the loss is infinite, and the path ends with the mismatch -g / α.
         """
         g, slope = self.equation.linearise(term, Points(touches.x, touches.normal))
+        g = g * ~self.walls.where_time_meets_space(touches.x)
         alpha, beta = slope[0], first_order(term.needs, slope, self.d)
         across = (beta * touches.normal).sum(1)
         length = torch.where(across != 0, touches.depth / across, 0.0)

@@ -84,7 +84,7 @@ def reach(equation: ErrorEquation, term: Term, k: Tensor) -> float:
     """The mean of e² inside, as a share of its mean on this term's region.
 
     In a steady problem a mismatch of wavenumber k fades within 1 / k of the boundary. But in many
-    dimensions a net's error hardly depends on the coordinate across any one face, and does not fade.
+    dimensions a net's error hardly depends on the coordinate across any one face, so it does not.
     """
     problem = equation.problem
     if not term.on_boundary:

@@ -46,6 +46,18 @@ class Walls:
         x = x + distance.gather(1, wall[:, None]) * normal
         return x.clamp(self.domain.lower, self.domain.upper), normal
 
+    def where_time_meets_space(self, x: Tensor) -> Tensor:
+        """bool [N]: on or beyond both an end of time and a wall in space.
+
+        Only a finite step takes a path there, and the given values may jump there.
+        """
+        if self.domain.time is None:
+            return torch.zeros(len(x), dtype=torch.bool)
+        distance = self.measure(x)[0]
+        in_time = torch.tensor([part.axis == self.domain.time for part in self.parts])
+        in_space = (distance[:, ~in_time] <= self.domain.nudge.max()).any(1)
+        return in_space & (distance[:, in_time] <= self.domain.rounding[self.domain.time]).any(1)
+
     def real(self, x: Tensor, normal: Tensor, wall: Tensor) -> Tensor:
         """bool [N]: False where a flat side of a solid lies on a face that has replaced it."""
         real, spatial = torch.ones(len(x), dtype=torch.bool), self.domain.spatial

@@ -133,7 +133,8 @@ def test_all_models_and_sizes_get_the_same_training():
 
 @pytest.mark.parametrize("steps", [0, 1, 7, 100_000])
 def test_stages_stretch_to_the_steps(steps):
-    natural, plan = plan_for("recipe=precise"), plan_for("recipe=precise", f"steps={steps}")
+    natural = plan_for("recipe=precise", "accuracy=null")
+    plan = plan_for("recipe=precise", f"steps={steps}")
     assert plan.steps == steps
     for stage, planned in zip(plan.stages, natural.stages, strict=True):
         assert math.isclose(stage.steps, planned.steps * steps / natural.steps, abs_tol=1)

@@ -170,17 +170,13 @@ def test_the_next_round_follows_what_was_found(model, findings, changes):
     assert refinement.next_round(problem, plan, found, 0.01) is None
 
 
-def test_a_step_that_only_fits_its_own_points_is_undone():
+def test_a_step_that_is_worse_on_the_next_points_is_undone():
     problem, plan = prepared(CUBE)
-    losses = {}
-    for guarded in (False, True):
-        stage = replace(plan.stages[0], points=150, boundary_points=60)
-        objective = build_objective(plan, stage, problem, build_solution(plan), 1.0, Team())
-        stepper = build_stepper(plan, stage, objective)
-        stepper.guarded = guarded
-        found = [objective.total(*stepper.step(k, 0.0)) for k in range(50)]
-        losses[guarded] = max(found[35:])
-    assert losses[True] < losses[False] / 3
+    objective = build_objective(plan, plan.stages[0], problem, build_solution(plan), 1.0, Team())
+    stepper = build_stepper(plan, plan.stages[0], objective)
+    before = objective.total(*stepper.step(0, 0.0))
+    objective.parameters[-1].data += 100
+    assert objective.total(*stepper.step(1, 0.0)) == pytest.approx(before, rel=0.3)
 
 
 def test_a_run_ends_within_its_stage_once_the_accuracy_is_met(tmp_path):

@@ -219,9 +219,23 @@ def test_torchrun_resumes_gauss_newton_as_one_process_would(torchrun, khorder, m
     assert losses[0] == pytest.approx(losses[1])
 
 
+@linux
+def test_torchrun_refines_as_one_process_would(torchrun, khorder, tmp_path):
+    (tmp_path / "fit.yaml").write_text(
+        "d: 4\nvariables: {x: [0, 1]}\nequation: u = exp(x1*x2*x3*x4)"
+    )
+    words = ["train", "problem=fit.yaml", "accuracy=0.1"]
+    process = torchrun(*words, "out=two")
+    assert khorder(*words, "out=one").status == 0
+    code, output = end(process)
+    assert code == 0 and "the accuracy is met" in output, output
+    assert result("two")["steps"] == result("one")["steps"]
+    assert result("two")["error_estimate"] == pytest.approx(result("one")["error_estimate"], 1e-3)
+
+
 def test_the_plan_is_the_same_under_torchrun(monkeypatch, tmp_path):
     (tmp_path / "plate.yaml").write_text(PLATE)
-    config = compose([f"problem={tmp_path / 'plate.yaml'}"])
+    config = compose([f"problem={tmp_path / 'plate.yaml'}", "model=khorder"])
     alone = prepare(config)[1]
     for name, value in {"LOCAL_RANK": "0", "RANK": "0", "WORLD_SIZE": "2"}.items():
         monkeypatch.setenv(name, value)

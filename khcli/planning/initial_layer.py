@@ -45,7 +45,8 @@ def initial_layer(problem: Problem, survey: Survey) -> InitialLayer:
         _, drift, diffusion = equation.needs.coefficients(slope, len(half))
         across = torch.einsum("ni,ijn,nj->n", points.normal, diffusion, points.normal)
         diffusivity = (across / drift[time]).abs().mean() * half[time]
-        if jump.square().mean().sqrt() > JUMP * survey.scale and 0 < diffusivity < torch.inf:
+        size = jump.square().mean().sqrt() / jump.new_tensor(survey.scale)
+        if size > JUMP and 0 < diffusivity < torch.inf:
             walls.append((distance / (4 * diffusivity).sqrt()).tolist())
     return {"time": time, "start": 1 if at_end else -1, "walls": walls} if walls else {}
 

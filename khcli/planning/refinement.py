@@ -20,7 +20,7 @@ from khcli.problems.problem import Problem
 
 TRAINING_SHARE = 0.9  # of the budget; the rest is for estimates
 
-# The first round, above three variables.
+# The first round, above three variables or with several fields.
 SMALL = {"hw": 6, "gw": 16}
 FEWER_SINES = 0.625  # than a net has that cannot grow
 FEWEST_SHARED_OUTPUTS = 4  # inner outputs, if they are summed over coordinates
@@ -66,7 +66,8 @@ def first_round(problem: Problem, fixed: Callable[[float], Plan], budget: float)
     budget *= TRAINING_SHARE
     plan = fixed(min(budget, rules.USUAL_BUDGET))
     b = plan.blueprint
-    if b.d > rules.LOW_DIMENSION and b.kind.grows and b.start != "xavier":
+    starts_small = b.d > rules.LOW_DIMENSION or (b.fields > 1 and b.d > 1)
+    if starts_small and b.kind.grows and b.start != "xavier":
         small = _small(problem, plan)
         if small.blueprint.size <= rules.NEWTON_LIMIT:
             share = min(budget / small.seconds, 1.0)
@@ -83,18 +84,24 @@ def _small(problem: Problem, plan: Plan) -> Plan:
         plan = replace(plan, blueprint=b, scaled_damping=True)
         per_parameter = rules.RESIDUALS_PER_PARAMETER
     else:
-        groups = symmetry.groups(problem, found) if b.kind.shares_weights else []
+        shares = b.kind.shares_weights and b.d > rules.LOW_DIMENSION
+        groups = symmetry.groups(problem, found) if shares else []
         outputs = max(b.inner_outputs, FEWEST_SHARED_OUTPUTS * bool(groups))
-        b = replace(b, hw=SMALL["hw"], gw=SMALL["gw"], inner_outputs=outputs, groups=groups)
+        gw = round(SMALL["gw"] / b.fields ** (1 / 3))  # each field has a net of its own
+        b = replace(b, hw=SMALL["hw"], gw=gw, inner_outputs=outputs, groups=groups)
         fade = WALL_FADE * _is_diffusion(problem)
         if fade and b.kind.takes_initial_layer:
             b = replace(b, initial_layer=initial_layer(problem, found))
         plan = replace(plan, blueprint=b, beta=BOUNDARY_WEIGHT, wall_fade=fade)
-        per_parameter = RESIDUALS_PER_PARAMETER
+        per_parameter = RESIDUALS_PER_PARAMETER / b.fields  # a point has one for each field
+        if found.spread < rules.NARROW_SOURCE:  # few uniform points fall where the solution is
+            plan = replace(plan, sampler=replace(plan.sampler, follow=rules.FOLLOWING_SHARE))
+            per_parameter *= MORE_POINTS
     options = asdict(schema.GaussNewton())
     rows = per_parameter * plan.blueprint.size
     boundary = 0 if problem.fitting else round(BOUNDARY_SHARE * rows)
-    stages = [Stage(options, FIRST_STEPS[NEWTON], round(rows - boundary), boundary, 0.0)]
+    inside = round(rows - boundary)  # of each equation, whereas the conditions share their points
+    stages = [Stage(options, FIRST_STEPS[NEWTON], inside, boundary * b.fields, 0.0)]
     if found.oscillatory:  # from random weights, Gauss-Newton does not find waves
         stages.insert(0, replace(first, steps=FIRST_STEPS["soap"]))
     return replace(plan, stages=[_costed(problem, plan, stage) for stage in stages])
@@ -169,7 +176,7 @@ def _newton_stage(problem: Problem, old: Plan, new: Plan, found: Findings) -> St
     """The last stage again, with points in proportion to the parameters, or more if it overfit."""
     last = old.stages[-1]
     more = new.blueprint.size / old.blueprint.size
-    per_parameter = (last.points + last.boundary_points) / old.blueprint.size
+    per_parameter = (last.points * old.blueprint.fields + last.boundary_points) / old.blueprint.size
     if found.gap > OVERFITTED and per_parameter < MOST_RESIDUALS_PER_PARAMETER:
         more *= MORE_POINTS
     first_damping = schema.GaussNewton.damping

@@ -14,6 +14,7 @@ from torch import Tensor
 from khcli.jets import Points
 from khcli.models.solution import PerField
 from khcli.planning import cost
+from khcli.planning.rules import LOW_DIMENSION
 from khcli.problems.terms import Term
 from khcli.solving.estimate import Estimate
 from khcli.solving.estimates import frequency
@@ -29,6 +30,8 @@ EXPLAINED = 0.3  # nor does one of whose square at most this share is unexplaine
 WORSE = 4  # a solve that multiplies the unexplained square by this is discarded
 PICTURE_POINTS = 10_000
 PLAUSIBLE = 50  # a lower limit on e² that is more times above the solve's own is taken for noise
+RARE = 0.005  # the share of the domain that the solves' points are likely to miss
+RARE_TIME, MOST_RARE_POINTS = 0.15, 2**15  # the share of the time for a look at it
 NO_LIMITS = (0.0, math.inf)
 
 Linearised = dict[Term, tuple[Tensor, Tensor]]
@@ -76,13 +79,30 @@ def correction_estimate(
     `scale` is the expected size of a field, and `limits` what is already known of the mean of e².
     """
     k = frequency.wavenumbers(equation, equation.linearise)
-    estimate, unexplained = _solve(equation, FEWEST_WAVES, k, scale, limits)
+    rare = _from_rare_points(equation, k, until)
+    estimate, unexplained = _solve(equation, FEWEST_WAVES, k, scale, limits, rare)
     count = MOST_WAVES // equation.u.shape[1]
     while count > FEWEST_WAVES and equation.spent + _seconds(equation, count) > until:
         count = int(count / 1.2)
     if estimate.error > LARGE or unexplained < EXPLAINED or count < 1.5 * FEWEST_WAVES:
         return estimate
-    return _solve(equation, count, k, scale, limits)[0]
+    return _solve(equation, count, k, scale, limits, rare)[0]
+
+
+def _from_rare_points(equation: ErrorEquation, k: Tensor, until: float) -> Tensor:
+    """[F]: the mean of e² that the solves' few points miss, if most of r² lies at rare points.
+
+    So it is in many dimensions, with a solution that fills little of its domain.
+    """
+    found, terms = {}, equation.problem.equations
+    n = min(int(RARE_TIME * until / sum(map(equation.point_seconds, terms))), MOST_RARE_POINTS)
+    if len(k) <= LOW_DIMENSION or n * RARE < 2:
+        return k.new_zeros(equation.u.shape[1])
+    for term in terms:
+        r, slope = equation.linearise(term, term.sample(n, equation.even))
+        peaks = r * (r.abs() > r.abs().quantile(1 - RARE))
+        found[term] = peaks * (2 * peaks @ peaks > r @ r), slope
+    return frequency.from_inside(equation, found, k)
 
 
 def _counts(equation: ErrorEquation, waves: int) -> dict[Term, int]:
@@ -119,7 +139,12 @@ def _draw_waves(equation: ErrorEquation, count: int, k: Tensor) -> Tensor:
 
 
 def _solve(
-    equation: ErrorEquation, count: int, k: Tensor, scale: PerField, limits: tuple[float, float]
+    equation: ErrorEquation,
+    count: int,
+    k: Tensor,
+    scale: PerField,
+    limits: tuple[float, float],
+    rare: Tensor,
 ) -> tuple[Estimate, float]:
     """The estimate from `count` waves, and the share of its square that they do not explain."""
     space = _Space(equation, _draw_waves(equation, count, k))
@@ -155,7 +180,7 @@ def _solve(
     at_first = _unexplained(equation, unsolved, k, sizes)
     if (rest > WORSE * at_first).all():  # it has traded a harmless residual for a mismatch
         coefficients, left, rest = torch.zeros_like(coefficients), unsolved, at_first
-    x = equation.inside(NORM_POINTS // 2)
+    x, rest = equation.inside(NORM_POINTS // 2), rest + rare
     first, second = both = space.values(x, coefficients)
     square = (first * second).mean(0).clamp(min=0) + rest
     lowest, highest = limits

@@ -35,12 +35,14 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
     return {**result, "folder": str(folder)}
 
 
-def load(folder: str | Path) -> LoadedSolution:
+def load(folder: str | Path, mode: int | None = None) -> LoadedSolution:
     """The solution in a run folder: a torch module from points [N, d] to values, in your units.
 
     The values are [N] for one field and [N, fields] for several. A tensor gives a tensor, and a
     NumPy array or a list gives a NumPy array. `.contains(points)` tells which are in the domain.
+    A family's points have a column for each parameter, after the variables. `mode` chooses among
+    an eigenvalue problem's modes, from 1.
     """
     from khcli.runs import loaded
 
-    return loaded.load(Path(folder))
+    return loaded.load(Path(folder), mode)

@@ -23,7 +23,7 @@ def made_up(folder, cells, **layout):
     jobs = []
     for index, (values, outcome) in enumerate(cells):
         jobs.append(Job(str(index), values, CONFIG))
-        result = {"format": 1, "status": outcome, "params": 100 + index}
+        result = {"format": 2, "status": outcome, "params": 100 + index}
         if not isinstance(outcome, str):
             result["status"] = "finished"
             result |= outcome if isinstance(outcome, dict) else {"rel_l2": outcome}

@@ -12,7 +12,7 @@ from khcli.cli.display import complain, say, say_labelled
 from khcli.config.compose import compose
 from khcli.runs.folder import slug
 
-LABEL_WIDTH = 9
+LABEL_WIDTH = 10
 
 
 def main(arguments: list[str]) -> int:
@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> int:
         picture /= f"{slug(problem.name)}_domain.png"
     try:  # before the checks, since the picture helps to find a mistake
         picture.parent.mkdir(parents=True, exist_ok=True)
-        draw_domain(problem, picture)
+        draw_domain(problem.member, picture)
         say(f"{'picture':<{LABEL_WIDTH}}  {picture}")
     except OSError as error:
         complain(f"warning: cannot write {picture}: {error.strerror}")

@@ -8,15 +8,18 @@
 For a grid:
   grid=N        points along each axis
   axes=x,z      the one to three variables that it runs along
-  t=0.5         holds a variable at a value (by default mid-range, and time
-                at its end)
+  t=0.5         holds a variable or a parameter at a value (by default
+                mid-range, and time at its end)
+
+For an eigenvalue problem:
+  mode=2        which mode; by default the lowest
 """
 
 import math
 from importlib.metadata import version
 
 from khcli.cli.display import complain, say
-from khcli.cli.files import name_list, replacing, require_run, required_path
+from khcli.cli.files import name_list, pop_mode, replacing, require_run, required_path
 from khcli.config.overrides import folder_and_options
 from khcli.errors import InputError, suggest
 
@@ -27,11 +30,13 @@ SUFFIXES = (".pt2", ".npz", ".vtk")
 def main(arguments: list[str]) -> int:
     folder, options = folder_and_options(arguments, USAGE)
     out = required_path(options, "out", USAGE)
-    suffix = out.suffix.lower()
+    suffix, mode = out.suffix.lower(), pop_mode(options)
     if suffix not in SUFFIXES:
         raise InputError(f"out={out}: the name must end in one of {', '.join(SUFFIXES)}")
     if suffix == ".pt2" and options:
-        raise InputError(f"a .pt2 file takes no key but out, and '{next(iter(options))}' is given")
+        raise InputError(
+            f"a .pt2 file takes no key but out and mode, and '{next(iter(options))}' is given"
+        )
     size = options.pop("grid", None)
     if size is not None and not (size.isdecimal() and len(size) < 10 and int(size) >= 2):
         raise InputError(f"grid must be a whole number of points, at least 2, not '{size}'")
@@ -39,10 +44,11 @@ def main(arguments: list[str]) -> int:
     require_run(folder)
 
     from khcli.runs import export
-    from khcli.runs.loaded import load
+    from khcli.runs.loaded import as_solved, load
     from khcli.runs.run import load_problem
 
-    solution, problem = load(folder), load_problem(folder)
+    solution = load(folder, mode)
+    problem = as_solved(load_problem(folder), solution)
     if suffix == ".pt2":
         with replacing(out, folder) as file:
             export.write_program(file, solution)
@@ -51,7 +57,7 @@ def main(arguments: list[str]) -> int:
         return 0
     for key in options:
         if key not in problem.variables:
-            known = ("out", "grid", "axes", *problem.variables)
+            known = ("out", "grid", "axes", "mode", *problem.variables)
             raise InputError(f"unknown key '{key}'; {suggest(key, known)}")
     fixed = {key: _number(key, text) for key, text in options.items()}
     with replacing(out, folder) as file:

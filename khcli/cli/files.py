@@ -58,3 +58,26 @@ def replacing(out: Path, folder: Path, inputs: Sequence[Path] = ()) -> Iterator[
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def pop_mode(options: dict[str, str]) -> int | None:
+    text = options.pop("mode", None)
+    if text is not None and not (text.isdecimal() and len(text) < 10):
+        raise InputError(f"mode must be a whole number, from 1 for the lowest, not '{text}'")
+    return None if text is None else int(text)
+
+
+def pop_columns(options: dict[str, str]) -> dict[str, str | int]:
+    """The choices of columns.NAME=..., by name or by number."""
+    if "columns" in options:
+        raise InputError("give each column in a word of its own, such as columns.x=NAME")
+    texts = {key: options.pop(key) for key in list(options) if key.startswith("columns.")}
+    return {
+        key.removeprefix("columns."): int(text) if text.isdecimal() and len(text) < 10 else text
+        for key, text in texts.items()
+    }
+
+
+def require_csv(out: Path, command: str) -> None:
+    if out.suffix.lower() in (".npy", ".npz", ".mat", ".xlsx", ".vtk", ".pt2", ".yaml"):
+        raise InputError(f"{command} writes CSV, not {out.suffix}; name the file .csv")

@@ -15,6 +15,7 @@ COMMANDS = {
     "resume": ("DIR", "Finish an interrupted run or sweep"),
     "predict": ("DIR points=FILE out=FILE", "The solution at your points"),
     "export": ("DIR out=FILE", "The solution as .pt2, .npz or .vtk"),
+    "spread": ("DIR [points=FILE out=FILE]", "A family's mean, spread and shares"),
     "report": ("DIR ... [out=DIR]", "Tables and plots from finished runs"),
     "check": ("problem=FILE", "Read a problem, and name what is wrong"),
     "example": ("[NAME] [out=DIR]", "Copy an example problem out, to edit"),

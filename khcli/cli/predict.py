@@ -1,10 +1,11 @@
 """Writes a CSV of a point file's columns and each field's value at each point.
 
   points=FILE        text, .xlsx, .npy, .npz or .mat, with a column for each
-                     variable
+                     variable and parameter
   out=FILE           the CSV to write
   derivatives=true   adds the gradient (u_x, ...) and the equation's residual,
                      as it is and relative, as in the closing table of `train`
+  mode=2             which mode of an eigenvalue problem; by default the lowest
 
 If the file leaves it open:
   columns.x=NAME     the column of the variable x, by name or by number from 1
@@ -15,25 +16,26 @@ Points outside the domain give NaN.
 """
 
 from khcli.cli.display import complain, say
-from khcli.cli.files import name_list, replacing, require_run, required_path
+from khcli.cli.files import (
+    name_list,
+    pop_columns,
+    pop_mode,
+    replacing,
+    require_csv,
+    require_run,
+    required_path,
+)
 from khcli.config.overrides import folder_and_options
 from khcli.errors import InputError, suggest
 from khcli.text import counted, require_file
 
 USAGE = "khorder predict DIR points=FILE out=FILE [derivatives=true]"
-KEYS = ("points", "out", "derivatives", "columns.NAME", "sheet", "axes")
+KEYS = ("points", "out", "derivatives", "mode", "columns.NAME", "sheet", "axes")
 
 
 def main(arguments: list[str]) -> int:
     folder, options = folder_and_options(arguments, USAGE)
-    columns: dict[str, str | int] = {}
-    for key, value in list(options.items()):
-        if key == "columns":
-            raise InputError("give each column in a word of its own, such as columns.x=NAME")
-        if key.startswith("columns."):
-            del options[key]
-            is_number = value.isdecimal() and len(value) < 10
-            columns[key.removeprefix("columns.")] = int(value) if is_number else value
+    columns, mode = pop_columns(options), pop_mode(options)
     for key in options:
         if key not in KEYS:
             raise InputError(f"unknown key '{key}'; {suggest(key, KEYS)}")
@@ -41,18 +43,18 @@ def main(arguments: list[str]) -> int:
     derivatives = options.get("derivatives", "false").lower()
     if derivatives not in ("true", "false"):
         raise InputError(f"derivatives must be true or false, not '{options['derivatives']}'")
-    if out.suffix.lower() in (".npy", ".npz", ".mat", ".xlsx", ".vtk", ".pt2", ".yaml"):
-        raise InputError(f"predict writes CSV, not {out.suffix}; name the file .csv")
+    require_csv(out, "predict")
     require_file(points)
     require_run(folder)
 
     from khcli.problems.points.pointfiles import read_chunks
     from khcli.problems.points.wanted import Wanted
-    from khcli.runs.loaded import load
+    from khcli.runs.loaded import as_solved, load
     from khcli.runs.prediction import write_table
     from khcli.runs.run import load_problem
 
-    solution, problem = load(folder), load_problem(folder)
+    solution = load(folder, mode)
+    problem = as_solved(load_problem(folder), solution)
     time = problem.domain.time
     wanted = Wanted(
         problem.variables,

@@ -12,19 +12,23 @@ from khcli.models.spectral import mesh_entry
 from khcli.planning.narrow import changed, narrow_plan
 from khcli.planning.plan import Plan, Stage
 from khcli.planning.planner import Planner
+from khcli.planning.repeated import kind_of, repeated_plan, typical_survey
 from khcli.planning.survey import Survey
 from khcli.problems.posedness.whole_space import MANY_VARIABLES, is_wide
 from khcli.problems.problem import Problem
 
-MOST_SPECTRAL_VARIABLES = 3
+MOST_SPECTRAL_VARIABLES = limits.MESH_VARIABLES
 BUDGET, REFINING_BUDGET = 100.0, 240.0  # by default, in seconds of a two-core laptop
 LEAST_SQUARES = "least_squares"
+COARSE = 1e-3  # what accuracy=null stands for, where there is no first plan to keep
 
 
 def choose_plan(
     config: Config, problem: Problem, surveyed: Callable[[], Survey], processes: int
 ) -> Plan:
     """`surveyed` is called only if the plan needs it: in very many variables it is slow."""
+    if kind := kind_of(problem):
+        return _repeated(config, problem, kind, processes)
     if is_narrow(config, problem, processes):
         return narrow_plan(config, problem, config.budget or REFINING_BUDGET)
     survey = surveyed()
@@ -48,6 +52,20 @@ def choose_plan(
     return replace(plan, model=model.name, accuracy=config.accuracy, budget=budget or 0.0)
 
 
+def _repeated(config: Config, problem: Problem, kind: str, processes: int) -> Plan:
+    named = _named(config, problem)
+    if config.model.name not in (AUTO, SPECTRAL.name):
+        named = f"model={config.model.name}"
+    if named:
+        raise InputError(f"{kind} is solved without training a network, so leave {named} out")
+    if unfit := _unfit_machine(config, processes):
+        raise InputError(f"{kind} has a solver of its own, and {unfit}")
+    budget = 60 * config.minutes if config.minutes else config.budget or REFINING_BUDGET
+    plan = _spectral(config, problem.member, typical_survey(problem))
+    plan = replace(plan, model=SPECTRAL.name, accuracy=config.accuracy or COARSE, budget=budget)
+    return repeated_plan(problem, plan)
+
+
 def is_narrow(config: Config, problem: Problem, processes: int) -> bool:
     """Whether khorder's narrow form solves it: if nothing else can, or if nothing else is named."""
     if not is_wide(problem):
@@ -62,6 +80,8 @@ def is_narrow(config: Config, problem: Problem, processes: int) -> bool:
 
 def why(config: Config, problem: Problem, processes: int) -> str:
     """The reason for what `model=auto` chose."""
+    if kind := kind_of(problem):
+        return f"for {kind}"
     if is_narrow(config, problem, processes):
         many = f"there are more than {MANY_VARIABLES} variables"
         return "a range is infinite" if problem.domain.unbounded else many

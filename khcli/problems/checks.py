@@ -14,13 +14,16 @@ from khcli.jets import Points
 from khcli.problems.describe import formula as written
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.posedness.conditions import check_conditions
+from khcli.problems.posedness.family import check_family, require_mesh, telling_members
+from khcli.problems.posedness.inverse import check_inverse
+from khcli.problems.posedness.modes import check_modes
 from khcli.problems.posedness.whole_space import check_diffusion, is_wide, obstacle
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import CACHE, call, head, rebuild, subexpressions, symbols
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.program import Field, Program
 from khcli.problems.terms import Term
-from khcli.text import located
+from khcli.text import listed, located
 
 SAMPLES, FEWEST_SAMPLES = 2048, 32
 COORDINATES = 2**17  # of all samples of one term, at most
@@ -33,12 +36,16 @@ POLE = 0.75  # growth like distance^-POLE or faster counts as a pole
 
 def check_problem(problem: Problem) -> list[str]:
     """Raise InputError for a mistake, with its file and key, and give the warnings."""
+    if problem.parameters:
+        return _check_family(problem)
     source = seeded()
     count = max(FEWEST_SAMPLES, min(SAMPLES, COORDINATES // len(problem.variables)))
     inside = problem.domain.sample(count, source)
     samples = [(term, term.sample(count, source)) for term in problem.terms]
     warnings = list(problem.warnings)
     with located(problem.file):
+        if problem.is_inverse:
+            require_mesh(problem, "an inverse problem")
         if problem.has_exact:
             warnings += _finite_solution(problem, inside, [points for _, points in samples])
         for term, points in samples:
@@ -49,13 +56,33 @@ def check_problem(problem: Problem) -> list[str]:
             known = (
                 problem.solutions[f] is not None for f in problem.space.fields_in(term.formula)
             )
-            if all(known) and term.kind != "data" and not problem.is_auto(term):
+            is_open = term not in problem.stated and (problem.inferred or problem.eigenvalue)
+            if all(known) and term.kind != "data" and not is_open and not problem.is_auto(term):
                 warnings += _satisfied(problem, term, points, inside)
     return [f"{problem.file}: {warning}" for warning in dict.fromkeys(warnings)]
 
 
+def _check_family(problem: Problem) -> list[str]:
+    """Mistakes at any of a few members, and the warnings of one that is nowhere special."""
+    with located(problem.file):
+        require_mesh(problem.member, "a family")
+        warnings = [f"{problem.file}: {text}" for text in check_family(problem)]
+    for k, values in enumerate(telling_members(problem)):
+        try:
+            found = check_problem(problem.member.at(values))
+        except InputError as error:
+            where = listed([f"{name}={value:.4g}" for name, value in values.items()])
+            raise InputError(f"{error} (with {where})") from None
+        warnings += found * (k == 0)
+    return warnings
+
+
 def _check_posedness(problem: Problem) -> list[str]:
     """The checks of the conditions work with d × d matrices, and on a box."""
+    if problem.is_inverse:
+        return check_inverse(problem)
+    if problem.eigenvalue:
+        return check_modes(problem)
     count = len(problem.domain.spatial)
     if problem.domain.unbounded or (count > FULLY_CHECKED and is_wide(problem)):
         return check_diffusion(problem)

@@ -1,13 +1,16 @@
 """A problem in words, as it was understood: definitions expanded and constants worked out."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from sympy import Expr
 from torch import Tensor
 
 from khcli.problems.domains.shapes import Ball, Box, Solid
+from khcli.problems.posedness.inverse import is_determined
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import ONE, Numeric, factors, head, scaled, substitute
+from khcli.text import counted
 
 LENGTH = 160  # characters of a formula
 _RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}
@@ -15,6 +18,7 @@ _RELATIONS = {"less": "<", "less_equal": "<=", "equal": "=="}
 
 def describe(problem: Problem) -> list[tuple[str, str]]:
     """Rows of (label, text)."""
+    whole, problem = problem, problem.member
     domain = problem.domain
     rows = [("problem", problem.name), ("variables", _spans(problem.variables, domain.ends))]
     if domain.focus is not None:
@@ -25,6 +29,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
     if problem.fields != ("u",):
         real = f", complex, as {_few(problem.fields)}" * problem.complex
         rows.append(("unknowns", _few(problem.unknowns) + real))
+    rows += sought_rows(whole)
     if domain.shape is not None:
         rows.append(("shape", _solid(domain.shape)))
     rows += [("hole", f"{name}: {_solid(hole)}") for name, hole in domain.holes.items()]
@@ -50,15 +55,46 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
             rows.append(("interface", f"{name}: {continuous} is continuous"))
     if problem.data is not None:
         held = len(problem.held_out or ())
-        rows.append(("data", f"{len(problem.data) - held:,} points to fit, {held:,} held out"))
+        rows.append(
+            (
+                "data",
+                f"{len(problem.data) - held:,} points to fit"
+                + f", {held:,} held out" * (not problem.is_inverse),
+            )
+        )
     for name, solution in zip(problem.fields, problem.solutions, strict=True):
         if solution is not None:
             rows.append(("exact", f"{name} = " * (len(problem.fields) > 1) + formula(solution)))
-    if problem.reference is not None:
-        rows.append(("reference", f"{len(problem.reference):,} points"))
+    if whole.reference is not None:
+        rows.append(("reference", f"{len(whole.reference):,} points"))
     rows += problem.readings
     if problem.settings:
         rows.append(("settings", ", ".join(f"{k}={v}" for k, v in problem.settings.items())))
+    return rows
+
+
+def sought_rows(problem: Problem) -> list[tuple[str, str]]:
+    rows = []
+    if count := len(problem.parameters):
+        rows.append(("parameters", _spans(problem.parameters, problem.domain.ends[:, -count:])))
+    for each in problem.inferred:
+        bounds = f", within [{each.low:g}, {each.high:g}]" * (
+            each.low > -math.inf or each.high < math.inf
+        )
+        rows.append(("infer", f"{each.name}, starting from {each.start:g}{bounds}"))
+    for field in problem.coefficients:
+        along = ", ".join(problem.variables[axis] for axis in field.axes)
+        rows.append(
+            ("infer", f"the smooth field {field.name}({along}), starting from {field.start:g}")
+        )
+    if problem.is_inverse and not is_determined(problem):
+        rows.append(
+            ("note", "the conditions leave the solution open, so the data stand in for them")
+        )
+    if problem.eigenvalue:
+        rows.append(
+            ("eigenvalue", f"{problem.eigenvalue}, of the lowest {counted(problem.modes, 'mode')}")
+        )
     return rows
 
 

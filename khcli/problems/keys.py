@@ -20,13 +20,16 @@ from khcli.text import located, quote
 KEYS = (
     *("variables", "time", "d", "unknowns", "complex", "define", "shape", "holes", "regions"),
     *("equation", "conditions", "periodic", "focus", "exact", "reference", "data", "settings"),
-    *("name", "description", "file"),
+    *("infer", "parameters", "eigenvalue", "modes", "name", "description", "file"),
 )
 SYNONYMS = {
     word: key
     for key, words in {
         "variables": "vars coordinates ranges",
         "unknowns": "fields",
+        "infer": "fit estimate identify inverse",
+        "parameters": "params uncertain",
+        "eigenvalue": "eigenvalues eigen",
         "define": "constants definitions defines coefficients",
         "equation": "pde ode",
         "conditions": "bc bcs ic ics boundary boundary_conditions initial initial_conditions",
@@ -77,7 +80,7 @@ def read_space(spec: dict[str, Any], axes: Sequence[Axis], d: int | None) -> Spa
     return space
 
 
-def read_exact(value: Any, scope: Scope) -> list[Expr | None]:
+def read_exact(value: Any, scope: Scope, parameters: Sequence[Expr] = ()) -> list[Expr | None]:
     """A formula for each real field, or None."""
     space, names = scope.space, scope.space.declared
     with located("exact"):
@@ -91,7 +94,7 @@ def read_exact(value: Any, scope: Scope) -> list[Expr | None]:
             with located(f"exact.{name}" if is_map else "exact"):
                 left, equals, right = as_formula(entries[name]).partition("=")
                 formula = scope.formula(right if equals and left.strip() == name else entries[name])
-                if not symbols(formula) <= {*space.coordinates, IMAGINARY}:
+                if not symbols(formula) <= {*space.coordinates, *parameters, IMAGINARY}:
                     raise InputError("must be a formula in the variables alone, with no unknown")
                 parts = split(formula)
         solutions += parts[: 1 + space.complex]

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from khcli import limits
 from khcli.config.problem_file import file_name
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems import keys
+from khcli.problems import keys, sought
 from khcli.problems.domains.boundary import Boundary, Region, face_names
 from khcli.problems.domains.geometry import (
     choices,
@@ -26,6 +27,7 @@ from khcli.problems.domains.sampling import Source
 from khcli.problems.keys import KEYS
 from khcli.problems.matching import interface_terms, periodic_terms
 from khcli.problems.points.given import read_given
+from khcli.problems.restating import add_parameters, numbers, restated, symbol
 from khcli.problems.symbolic.algebra import ZERO, number, numeric, substitute, subtract, symbols
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.imaginary import split
@@ -57,9 +59,17 @@ class Problem:
     held_out:   a tenth of `data`, which the data term never sees
     warnings:   what was odd in the file, but no mistake
     readings:   (key, text): how each point file was understood, and what else was chosen
+
+    A problem may leave something open (see sought.py):
+    stated:     the terms with a symbol for each constant to infer, parameter or eigenvalue; in
+                `terms`, a constant has its first guess and the eigenvalue is 1
+    inferred, coefficients: the constants and the fields to find from `data`
+    deviations: the standard deviation of each value in `data`, if the file gives them
+    eigenvalue, modes: its name or None, and how many are wanted
+    parameters: their names. They are the last `variables`, and `member` is the problem without
     """
 
-    def __init__(self, spec: dict[str, Any], base: Path) -> None:
+    def __init__(self, spec: dict[str, Any], base: Path, cut: Tensor | None = None) -> None:
         self.spec, self.file = copy.deepcopy(spec), file_name(spec)
         self.name = str(spec.get("name") or "problem")
         self.warnings: list[str] = []
@@ -69,16 +79,20 @@ class Problem:
         columns, d = read_variables(spec)
         with located("time"):
             self.axes = keys.read_axes(list(columns), spec.get("time"))
-        self.space = space = keys.read_space(spec, self.axes, d)
+        self.base = base
+        self._member: Problem | None = None
+        plain, along = sought.split_unknowns(spec.get("unknowns"), list(columns))
+        self.space = space = keys.read_space({**spec, "unknowns": plain}, self.axes, d)
         self.variables, self.time = space.names, space.time
         self.unknowns, self.complex, self.fields = space.declared, space.complex, space.fields
         self.ends_of_time = () if self.time is None else self.faces(self.time)
-        self._read_domain_and_names(columns, d, base)
+        left_open = sought.read_open(spec, self.unknowns)
+        self.eigenvalue, self.modes = left_open.eigenvalue, left_open.modes
+        self.parameters = tuple(left_open.ranges)
+        self._read_domain_and_names(columns, d, left_open.keys, cut)
 
-        self.solutions = keys.read_exact(spec.get("exact"), self.scope)
-        self._solved = [f for f, formula in enumerate(self.solutions) if formula is not None]
-        self.has_exact = bool(self._solved)
-        self._exact = Field([self.solutions[f] for f in self._solved], space)
+        parameters = list(map(symbol, self.parameters))
+        self.set_solutions(keys.read_exact(spec.get("exact"), self.scope, parameters))
         with located("periodic"):
             self.periodic = keys.read_periodic(spec.get("periodic"), columns)
         with located("conditions"):
@@ -101,16 +115,69 @@ class Problem:
                 self._add_periodic(axis)
         self._add_interfaces(equations)
 
-        self.reference, self.data = (self._read_points(key, base) for key in ("reference", "data"))
+        is_inverse = bool(left_open.guesses) or len(self.equations) < len(self.fields) * bool(
+            equations
+        )
+        self.data, self.deviations = self._read_points("data", is_inverse)
         self.held_out = None
         if self.data is not None:
-            terms, self.held_out = data_terms(self.data, space)
+            terms, self.held_out = data_terms(self.data, space, hold_out=not is_inverse)
             self.terms += terms
+        self.stated = self.terms
+        self.inferred, self.coefficients = sought.read_sought(self, left_open, along)
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
-        self.floating = [] if self.domain.unbounded else self._find_floating()
+        self.floating = [] if self.domain.unbounded else self._note_floating()
         if self.domain.focus is not None and not self.domain.unbounded:
             self.warnings.append("focus: is not used, since every range is finite")
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
+        self.reference: Points | None = None
+        self._fill_in(left_open)
+        self.reference = self._read_points("reference")[0]
+
+    @property
+    def is_inverse(self) -> bool:
+        return bool(self.inferred or self.coefficients)
+
+    @property
+    def member(self) -> "Problem":
+        return self._member or self
+
+    def at(self, values: Mapping[str, float]) -> "Problem":
+        """With these values for its constants, its eigenvalue, or a member's parameters."""
+        known = numbers(values)
+        other = restated(self, lambda term: substitute(term.formula, known))
+        if any(known.keys() & symbols(each) for each in self.solutions if each is not None):
+            other.set_solutions(
+                [None if u is None else substitute(u, known) for u in self.solutions]
+            )
+        return other
+
+    def truncated(self, ends: Tensor) -> "Problem":
+        """On the finite ranges [2, d], with fields that vanish where a range was infinite."""
+        faces = face_names(self.variables).items()
+        zero = [f"{name} = 0" for name in self.unknowns]
+        added = {name: zero for name, face in faces if self.domain.ends[face[::-1]].isinf()}
+        conditions = {**(self.spec.get("conditions") or {}), **added}
+        spec = {**self.spec, "conditions": conditions, "reference": None, "focus": None}
+        return Problem(spec, self.base, ends)
+
+    def set_solutions(self, solutions: list[Expr | None]) -> None:
+        self.solutions = solutions
+        self._solved = [f for f, formula in enumerate(solutions) if formula is not None]
+        self.has_exact = bool(self._solved)
+        self._exact = Field([solutions[f] for f in self._solved], self.space)
+
+    def _fill_in(self, left_open: sought.Open) -> None:
+        """Makes terms that can be evaluated: constants get values, and parameters columns."""
+        if self.parameters:
+            ranges = sought.read_ranges(left_open, self.scope)
+            self._member = self.at(dict(zip(self.parameters, ranges.mean(0).tolist(), strict=True)))
+            self._member.parameters = ()
+            self._member.solutions = self.solutions
+            add_parameters(self, ranges)
+        elif left_open.keys:
+            values = {each.name: each.start for each in self.inferred}
+            vars(self).update(vars(self.at({self.eigenvalue: 1.0} if self.eigenvalue else values)))
 
     def exact(self, x: Tensor) -> Tensor:
         """[N, d] -> [N] for one real field and else [N, F], in float64. Only if `has_exact`.
@@ -142,7 +209,11 @@ class Problem:
         return next(term for term in self.terms if term.kind == "data").sample(n, source)
 
     def _read_domain_and_names(
-        self, columns: dict[str, tuple[str, Any]], d: int | None, base: Path
+        self,
+        columns: dict[str, tuple[str, Any]],
+        d: int | None,
+        open_keys: dict[str, str],
+        cut: Tensor | None,
     ) -> None:
         """These go together: a solid may use a definition, and a definition may use a region."""
         space = self.space
@@ -155,6 +226,11 @@ class Problem:
                 raise InputError(f"'{name}' is already a variable, a region or a definition")
             return check_free(name, space)
 
+        for name, key in open_keys.items():
+            with located(key):
+                if name in entries:
+                    raise InputError(f"'{name}' also has a value under `define`; remove that")
+                given[free(name)] = symbol(name)
         for k, name in enumerate(region_entries(self.spec), 1):
             with located(f"regions.{name}"):
                 given[free(name)] = self._region_test(name, k)
@@ -162,11 +238,11 @@ class Problem:
         for key in [key for key, entry in entries.items() if isinstance(entry, dict)]:
             with located(f"define.{key}"):
                 name = free(check_name(key))
-                tables[key] = table = read_table(name, entries.pop(key), base, space)
+                tables[key] = table = read_table(name, entries.pop(key), self.base, space)
                 arguments = tuple(space.coordinates[axis] for axis in table.axes)
                 given[name] = numeric(name, table.values, arguments)
         self.scope = Scope(space, d, entries, given)
-        self.domain = read_domain(self.spec, columns, self.scope)
+        self.domain = read_domain(self.spec, columns, self.scope, cut)
         self.tables = {key: table.points for key, table in tables.items()}
         for key, table in tables.items():
             with located(f"define.{key}"):
@@ -244,6 +320,8 @@ class Problem:
                         )
                     term = Term(label, "equation", name, residual, space, self.domain.sample)
                     self.terms.append(term)
+        if len(self.terms) < len(self.fields) and self.spec.get("data") and not self.complex:
+            return named  # the other fields are coefficients
         if len(self.terms) != len(self.fields):
             real = "real " * self.complex
             raise InputError(
@@ -320,20 +398,26 @@ class Problem:
         self.warnings += found.warnings
         self.readings += [("note", text) for text in found.notes]
 
-    def _find_floating(self) -> list[int]:
+    def find_floating(self) -> list[int]:
         """The fields of which only derivatives and jumps occur."""
         used = frozenset().union(*(symbols(term.formula) for term in self.terms if not term.paired))
-        floating = [f for f in range(len(self.fields)) if self.space.jet(field=f) not in used]
+        return [f for f in range(len(self.fields)) if self.space.jet(field=f) not in used]
+
+    def _note_floating(self) -> list[int]:
+        floating = self.find_floating()
         for f in floating:
             text = f"{self.fields[f]} is fixed only up to a constant, and is given a mean of zero"
             self.readings.append(("note", text))
         return floating
 
-    def _read_points(self, key: str, base: Path) -> Points | None:
+    def _read_points(self, key: str, weighted: bool = False) -> tuple[Points | None, Tensor | None]:
+        """And their standard deviations, if they may be `weighted` and the file has any."""
         if self.spec.get(key) is None:
-            return None
+            return None, None
         with located(key):
-            given = read_given(self.spec[key], base, self.variables, self.domain, self.fields)
+            given = read_given(
+                self.spec[key], self.base, self.variables, self.domain, self.fields, weighted
+            )
         self.warnings += [f"{key}: {text}" for text in given.warnings]
         self.readings += [(key, text) for text in given.readings]
-        return given.points
+        return given.points, given.deviations

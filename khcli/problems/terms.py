@@ -125,11 +125,13 @@ class Term:
         return _Linear(known[0], self._coefficients.to(device), varying=False)
 
 
-def data_terms(data: Points, space: Space) -> tuple[list[Term], Points | None]:
+def data_terms(
+    data: Points, space: Space, hold_out: bool = True
+) -> tuple[list[Term], Points | None]:
     """A term field = value for each measured field, and the tenth of the rows that is held out."""
     # NumPy promises never to change RandomState, so an old run keeps its split.
     order = torch.from_numpy(np.random.RandomState(0).permutation(len(data)))
-    held = len(data) // 10
+    held = len(data) // 10 * hold_out
     fitted, terms = data[order[held:]], []
     assert fitted.values is not None
     for f, values in enumerate(fitted.values.reshape(len(fitted), -1).T):

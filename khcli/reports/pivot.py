@@ -13,6 +13,13 @@ from khcli.sweeps.manifest import Layout, Sweep
 
 Cell = Callable[[list[Row]], str]  # from the jobs in one cell to its text
 WARNED = "!"
+FINDINGS = {
+    "inferred": ("inferred {}", ".5g"),
+    "eigenvalue": ("eigenvalue {}", ".8g"),
+    "mean": ("mean of {}", ".5g"),
+    "spread": ("spread of {}", ".4g"),
+}
+MOST_FINDINGS = 6  # results.csv has them all
 
 
 def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
@@ -31,7 +38,7 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         notes.append("A cell gives the median [lowest, highest] over seeds.")
     sizes: dict[str, Cell] = {"parameters": _size}
     cells = {MEASURES[quality]: _outcome(quality)}
-    across = sweep.layout.column
+    across, found = sweep.layout.column, _findings(rows)
     if any(job.paper for job in sweep.jobs) or sweep.layout.rates:
         cells = _beside_paper(rows, sweep.layout)
     elif len(keys) > 1:
@@ -39,13 +46,28 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         across = max(reversed(keys), key=lambda key: (key not in ("model", "p"), key != "p"))
     else:
         lowest = {"lowest seen": _spread("rel_l2_min")} if quality == "rel_l2" else {}
-        cells = {**sizes, **cells, **lowest, "seconds": _spread("train_seconds", ".1f")}
+        cells = {**sizes, **found, **cells, **lowest, "seconds": _spread("train_seconds", ".1f")}
     if across is None:
         return [_table(sweep.title, rows, keys, None, cells, notes)]
     return [
         _table(f"{sweep.title}: {MEASURES[quality]}", rows, keys, across, cells, notes),
+        *(
+            _table(f"{sweep.title}: {name}", rows, keys, across, {name: cell}, [])
+            for name, cell in found.items()
+        ),
         _table(f"{sweep.title}: parameters", rows, keys, across, sizes, []),
     ]
+
+
+def _findings(rows: list[Row]) -> dict[str, Cell]:
+    """The first few inferred constants, eigenvalues, means and spreads."""
+    found = {}
+    for column in dict.fromkeys(key for row in rows for key in row if key.count("/") == 1):
+        kind, name = column.split("/")
+        if kind in FINDINGS:
+            heading, form = FINDINGS[kind]
+            found[heading.format(name)] = _spread(column, form)
+    return dict(list(found.items())[:MOST_FINDINGS])
 
 
 def _beside_paper(rows: list[Row], layout: Layout) -> dict[str, Cell]:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from khcli.errors import InputError
+from khcli.reports.findings import finding_columns
 from khcli.runs.folder import read_result
 from khcli.sweeps.jobs import group_names
 from khcli.sweeps.manifest import Sweep
@@ -17,6 +18,15 @@ FIELDS = (
     *("rel_l2", "rel_l2_min", "error_estimate", "train_seconds", "seconds_per_step"),
 )
 """The columns that results.csv has even before a job has run."""
+NESTED = (
+    "stages",
+    "rounds",
+    "inferred",
+    "correlations",
+    "statistics",
+    "eigenvalues",
+    "eigenvalue_errors",
+)
 MEASURES = {
     "rel_l2": "relative L2 error",
     "held_out_rel_l2": "error on held-out data",
@@ -36,10 +46,13 @@ def read_rows(sweep: Sweep) -> list[Row]:
         row = {**dict.fromkeys([*sweep.keys, *FIELDS]), **job.paper}
         row.update(group_names(job.config))
         for key, value in result.items():
+            if key in NESTED:
+                continue
             if isinstance(value, dict):
                 row.update({f"{key}/{name}": item for name, item in value.items()})
-            elif key not in ("stages", "rounds"):
+            else:
                 row[key] = " ".join(value) if key == "warnings" else value
+        row.update(finding_columns(result))
         row["residual"] = max(filter(None, (result.get("residuals") or {}).values()), default=None)
         rows.append(
             {**row, **{key: job.values.get(key) for key in sweep.keys}, "folder": job.folder}

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from khcli.reports.convergence import draw_convergence
+from khcli.reports.gallery import draw_findings
 from khcli.reports.solution import draw_solution
 from khcli.reports.style import Heading, panels
 from khcli.reports.summary import summarise
@@ -32,6 +33,7 @@ def write_run_report(
             picture = dict(stored)
     if picture is not None:
         draw_solution(picture, out / files.SOLUTION_PNG, heading)
+        draw_findings(picture, result or {}, out, heading)
         if "sums" in picture:
             draw_sums(picture, out / files.SUMS_PNG, heading)
     if (folder / files.SPECTRUM).exists():

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from khcli.reports.findings import finding_rows
 from khcli.reports.tables import Table, count, duration
 
 ERRORS = {
@@ -30,7 +31,7 @@ def summarise(result: dict[str, Any]) -> Table:
     if known.get("train_seconds") and "seconds_per_step" in known:
         pace = f"{1000 * known['seconds_per_step']:,.1f} ms a step"
         rows.append(["training time", f"{duration(known['train_seconds'])}, {pace}"])
-    rows += _errors(known)
+    rows += finding_rows(known) + _errors(known)
     for term, residual in known.get("residuals", {}).items():
         rows.append([f"relative residual: {term}", _figure(residual, "not finite")])
     notes = [NO_BOUND] * ("error_estimate" in known)
@@ -70,14 +71,18 @@ def _rounds(rounds: list[dict[str, Any]]) -> Rows:
 
 def _errors(known: dict[str, Any]) -> Rows:
     rows = []
-    if "rel_l2" not in known and known["status"] == "finished":
+    if "rel_l2" not in known and known["status"] == "finished" and "eigenvalues" not in known:
         rows.append([ERRORS["rel_l2"], "error unknown: no exact or reference"])
     for key, label in ERRORS.items():
         if key in known:
             rows += [[label, _figure(known[key])], *_by_field(known, key, label)]
     if (estimate := known.get("error_estimate")) is not None:
         text = _figure(estimate)
-        if aim := known.get("accuracy"):
+        if "solver_error_estimate" in known:
+            text += f", of which the solver's is {_figure(known['solver_error_estimate'])}"
+        elif "eigenvalues" in known:
+            text += ", of the modes' shapes"
+        elif aim := known.get("accuracy"):
             text += f", which {'meets' if estimate <= aim else 'misses'} accuracy={aim:g}"
         rows += [["estimated error", text], *_by_field(known, "error_estimate", "estimated error")]
         if "estimate_method" in known:

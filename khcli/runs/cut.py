@@ -13,6 +13,7 @@ from torch import Tensor
 
 from khcli.config.slices import Slice
 from khcli.jets import Points
+from khcli.models.modes import Modes
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.problems.domains.shapes import Solid
@@ -26,6 +27,7 @@ TIMES = (0, 0.2, 0.6, 1)  # of the range: uneven, or an oscillation could look t
 SAMPLES = 4096
 LINE = 41  # points on a line along one variable
 OFF_CENTRE = 0.43  # of each range: near the middle, but off it, where sines vanish
+NEAR_CENTRE = 0.49  # of a window round modes, which are much narrower than it
 PEAKED = 8  # a peak stands this many times further from the median than the mean point does
 FLAT = 0.05  # of the largest variation along a variable: less is not worth an axis
 MARGIN = 0.02  # of a range: a cut nearer to a face would show only the boundary values
@@ -41,8 +43,13 @@ class Cut:
 
 
 def viewed(problem: Problem, solution: Solution) -> tuple[Problem, Tensor | None]:
-    """The problem in the window in which a narrow form was trained, and a point that matters."""
+    """The problem in the window that a run has chosen, if any, and a point that matters."""
     network = getattr(solution, "network", None)
+    if isinstance(network, Modes) and problem.domain.unbounded:
+        ends = torch.tensor([network.blueprint.lower, network.blueprint.upper], dtype=torch.float64)
+        problem = copy.copy(problem)
+        problem.domain = problem.domain.framed(ends[0], ends[1])
+        return problem, ends[0].lerp(ends[1], NEAR_CENTRE)
     if not isinstance(network, Narrow) or not network.form.view:
         return problem, None
     lower, upper, point = torch.tensor(network.form.view, dtype=torch.float64)

@@ -87,6 +87,7 @@ def make_grid(
             raise InputError(f"{name}={value:g} is outside [{first:g}, {last:g}]")
     free = [name for name in names if name not in given]
     if not axes:
+        free = [name for name in free if name not in problem.parameters] or free
         axes = free if len(free) <= 3 else [name for name in free if name != time][:2]
     if not 1 <= len(axes) <= 3 or len(set(axes) & set(free)) < len(axes):
         raise InputError("axes: a grid needs one to three different variables that are not fixed")

@@ -19,8 +19,8 @@ RESULT, CONFIG, CHECKPOINT = "result.json", "config.yaml", "checkpoint.pt"
 HISTORY, SPECTRUM, PICTURE, TABLE = "history.csv", "spectrum.csv", "solution.npz", "table.md"
 POINTS = {"data": "problem_data.npy", "reference": "problem_reference.npy"}
 CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG = "convergence.png", "solution.png", "spectrum.png"
-SUMS_PNG = "sums.png"
-FIGURES = (CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG, SUMS_PNG)
+SUMS_PNG, FIT_PNG, SPREAD_PNG, MODES_PNG = "sums.png", "fit.png", "spread.png", "modes.png"
+FIGURES = (CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG, SUMS_PNG, FIT_PNG, SPREAD_PNG, MODES_PNG)
 OUTPUTS = (RESULT, CONFIG, CHECKPOINT, HISTORY, SPECTRUM, PICTURE, TABLE, *FIGURES)
 RUN_FILES = (*OUTPUTS, *POINTS.values())
 """Every file that a run writes."""

@@ -10,13 +10,19 @@ from torch import Tensor
 
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.models.family import Family
+from khcli.models.modes import Modes
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.planning.plan import Plan
 from khcli.problems.domains.domain import Domain
+from khcli.problems.problem import Problem
 from khcli.runs import checkpoint
 from khcli.runs.run import load_problem
 from khcli.solving.solve import stored_solution
+from khcli.text import counted
+
+TILE = 2**12  # points at once, for a model that needs many numbers for each
 
 
 class LoadedSolution(Solution):
@@ -39,6 +45,12 @@ class LoadedSolution(Solution):
         if self._checked(x).ndim != 2:
             u = self.forward(x.reshape(-1, x.shape[-1]))
             return u.reshape(x.shape[:-1] + u.shape[1:])
+        if (
+            isinstance(self.network, Family | Modes)
+            and not torch.compiler.is_compiling()
+            and len(x) > TILE
+        ):
+            return torch.cat([self.forward(part) for part in x.split(TILE)])
         if x.shape[0] == 0:  # as when a mask selects no point; the networks need at least one
             return super().forward(x.new_tensor([self.center]))[:0]
         return super().forward(x)
@@ -95,7 +107,28 @@ def _as_tensor(points: Any) -> Tensor:
     return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
 
 
-def load(folder: Path | str) -> LoadedSolution:
+def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:
+    """`mode` counts from 1, the lowest."""
     state = checkpoint.read(Path(folder))
     scales = list(Plan.from_dict(state["plan"]).survey.term_scales)
-    return LoadedSolution(stored_solution(state), Path(folder), scales).eval()
+    solution = stored_solution(state)
+    if mode is not None:
+        if not isinstance(solution.network, Modes):
+            raise InputError(f"mode={mode}: {folder} holds no eigenvalue problem")
+        count = solution.network.blueprint.options["modes"]
+        if isinstance(mode, bool) or mode not in range(1, count + 1):
+            raise InputError(f"mode={mode}: the run has {counted(count, 'mode')}, numbered from 1")
+        solution.network.mode = int(mode) - 1
+    return LoadedSolution(solution, Path(folder), scales).eval()
+
+
+def as_solved(problem: Problem, solution: Solution) -> Problem:
+    """With the constants that the run has found, or the eigenvalue of the solution's mode."""
+    network = solution.network
+    values = network.blueprint.options.get("values")
+    if problem.eigenvalue and isinstance(network, Modes) and values:
+        solved = problem.at({problem.eigenvalue: values[network.mode]})
+        if network.mode:  # `exact` is the lowest mode
+            solved.set_solutions([None] * len(problem.fields))
+        return solved
+    return problem.at(values) if problem.inferred and values else problem

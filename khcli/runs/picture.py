@@ -22,10 +22,12 @@ from torch import Tensor
 
 from khcli.config.slices import Slice, read_slice
 from khcli.jets import Needs
+from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator
 from khcli.problems.problem import Problem
 from khcli.runs.cut import Cut, choose_cut, viewed
+from khcli.solving.evaluation import matching_factor
 from khcli.solving.spectral.meter import Meter
 from khcli.solving.whole_space.cloud import region_of
 from khcli.solving.whole_space.model import Model
@@ -85,19 +87,28 @@ def picture(
         **{f"axes{k}": values.numpy() for k, values in enumerate(ticks)},
         "u": on_grid(u(flat)),
     }
-    if through is not None and len(problem.domain.spatial) > 2:
+    if (
+        isinstance(solution.network, Narrow)
+        and through is not None
+        and len(problem.domain.spatial) > 2
+    ):
         arrays |= _against_sums(whole, solution)
     if velocity := _velocity(problem, fields, cut.axes):
         arrays["velocity"] = np.array(velocity)
     if problem.has_exact:
-        arrays["exact"] = on_grid(problem.exact(flat))
-    if error is not None and inside.any():
+        exact = on_grid(problem.exact(flat))
+        arrays["exact"] = exact * matching_factor(
+            problem, torch.tensor(arrays["u"]), torch.tensor(exact)
+        )
+    if error is not None and error.most_points and inside.any():
         arrays["estimated_error"] = on_grid(_estimate(error, x, inside.view(len(x), -1), cut.axes))
     reference = problem.reference
     if reference is not None and reference.values is not None and len(cut.axes) == d:
         arrays["reference_x"] = reference.x[:, cut.axes].numpy()
-        arrays["reference_u"] = reference.values.numpy()
-        arrays["reference_computed"] = u(reference.x).squeeze(1).numpy()
+        computed = u(reference.x).squeeze(1)
+        factor = matching_factor(problem, computed, reference.values)
+        arrays["reference_u"] = factor * reference.values.numpy()
+        arrays["reference_computed"] = computed.numpy()
     return arrays
 
 

@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import IO
 
@@ -15,6 +15,7 @@ from khcli.jets import Needs, Points
 from khcli.problems.points.columns import Chunk
 from khcli.problems.problem import Problem
 from khcli.runs.loaded import LoadedSolution
+from khcli.solving.family.statistics import moments
 
 _LEGACY_BYTE = re.compile("[\udc80-\udcff]")  # how a byte that is not UTF-8 was read
 
@@ -63,6 +64,34 @@ def write_table(
 ) -> Written:
     """The input columns and the results, which are NaN outside the domain."""
     added = result_names(problem, derivatives)
+    return _write(
+        file, problem, solution, chunks, added, lambda x: results(problem, solution, x, derivatives)
+    )
+
+
+def write_spread(
+    file: IO[bytes], problem: Problem, solution: LoadedSolution, chunks: Iterable[Chunk]
+) -> Written:
+    """For each field of a family: its mean, its spread, and each parameter's share in all."""
+    endings = ["mean", "spread", *(f"share_{name}" for name in problem.parameters)]
+
+    def statistics(x: Tensor) -> Tensor:
+        mean, variance, _, in_all = moments(solution, x)
+        table = torch.cat([mean[None], variance.sqrt()[None], (in_all / variance).nan_to_num(0.0)])
+        return table.transpose(0, 1).flatten(0, 1)
+
+    added = [f"{name}_{ending}" for name in problem.fields for ending in endings]
+    return _write(file, problem.member, solution, chunks, added, statistics)
+
+
+def _write(
+    file: IO[bytes],
+    problem: Problem,
+    solution: LoadedSolution,
+    chunks: Iterable[Chunk],
+    added: list[str],
+    compute: Callable[[Tensor], Tensor],
+) -> Written:
     written, outside, far, legacy = Written(), 0, 0, False
     for columns, numbers, texts in chunks:
         cells: dict[int, Iterable[object]] = dict(
@@ -80,8 +109,10 @@ def write_table(
         x = torch.from_numpy(numbers)
         inside, values = problem.domain.contains(x), x.new_full((len(added), len(x)), torch.nan)
         if inside.any():
-            values[:, inside] = results(problem, solution, x[inside], derivatives)
-            far += int(solution.is_far(x[inside]).sum())
+            values[:, inside] = compute(x[inside])
+            far += (
+                int(solution.is_far(x[inside]).sum()) if x.shape[1] == len(solution.center) else 0
+            )
         shown = (
             ["NaN" if math.isnan(value) else value for value in row] for row in values.tolist()
         )
@@ -92,7 +123,9 @@ def write_table(
         outside += int((~inside).sum())
     if outside:
         written.warnings.append(
-            f"{outside:,} of {written.rows:,} points lie outside the domain; their values are NaN"
+            f"{outside:,} of {written.rows:,} points lie outside the domain"
+            + " or the parameters' ranges" * bool(problem.parameters)
+            + "; their values are NaN"
         )
     if far:
         remedy = "; solve again with a `focus` that holds them" * problem.domain.unbounded

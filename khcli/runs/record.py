@@ -21,8 +21,12 @@ from khcli.models.jet_ops import kernels
 from khcli.planning.choice import why, why_fixed
 from khcli.planning.narrow import NARROW
 from khcli.planning.plan import SHAPE, Plan
+from khcli.planning.repeated import TRAIN_MODES
+from khcli.problems.describe import sought_rows
+from khcli.problems.points.deviations import deviation_names
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
+from khcli.runs.gallery import gallery
 from khcli.runs.migrations import FORMAT
 from khcli.runs.picture import picture
 from khcli.solving.assessment import Assessment
@@ -45,14 +49,17 @@ def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
     if network.has_order and not narrow:
         automatic = b.p not in (config.p, problem.settings.get("p"))
         parts.append(f"p={b.p}" + " (auto)" * automatic)
-    if not b.mesh and not narrow:  # those find their sizes as they go
+    if (
+        not b.mesh and not narrow and plan.method != TRAIN_MODES
+    ):  # those find their sizes as they go
         parts += [network.describe(), f"{b.size:,} parameters"]
     if b.wedges:
         parts.append(f"singular terms at {counted(len(b.wedges), 'corner')}")
     reason = f" (auto: {why(config, problem, solver.setup.team.size)})"
     lines = [
-        ("problem", f"{problem.name}, d={b.d}"),
+        ("problem", f"{problem.name}, d={len(problem.member.variables)}"),
         *problem.readings,
+        *sought_rows(problem),
         ("model", ", ".join(parts) + reason * (config.model.name == AUTO)),
     ]
     if plan.weights == "scaled":
@@ -94,6 +101,22 @@ def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
     for key, name in POINTS.items():
         if (points := getattr(problem, key)) is not None:
             spec[key] = store(name, points)
+    if (
+        problem.data is not None
+        and problem.data.values is not None
+        and problem.deviations is not None
+    ):
+        values = torch.column_stack([problem.data.values, problem.deviations])
+        names = [
+            *problem.variables,
+            *problem.fields,
+            *deviation_names(problem.fields)[: len(problem.fields)],
+        ]
+        columns = {name: k for k, name in enumerate(names, 1)}
+        spec["data"] = {
+            "file": store(POINTS["data"], Points(problem.data.x, values=values)),
+            "columns": columns,
+        }
     for number, (key, points) in enumerate(problem.tables.items(), 1):
         kept = {name: entry for name, entry in spec["define"][key].items() if name == "variables"}
         spec["define"][key] = {"file": store(f"problem_table{number}.npy", points), **kept}
@@ -170,5 +193,8 @@ def write_history(folder: Path, solver: Solver) -> None:
 
 def write_picture(folder: Path, config: Config, solver: Solver, error: Estimate | None) -> None:
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **picture(solver.problem, solver.solution, config.slice, error))
+    arrays = picture(solver.problem, solver.solution, config.slice, error)
+    np.savez_compressed(
+        buffer, **arrays, **gallery(solver.problem, solver.solution), **solver.arrays()
+    )
     write_atomic(folder / PICTURE, buffer.getvalue())

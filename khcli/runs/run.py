@@ -133,7 +133,10 @@ def _finish(
             save()
         except Diverged as error:
             at = f"diverged at step {solver.progress.step + 1:,}"
-            status, more = "diverged", {"message": f"{at}: {error}. {CAUSES}"}
+            status, more = (
+                "diverged",
+                {"message": f"{at}: {error}" + f". {CAUSES}" * (solver.plan.method == "network")},
+            )
             history = solver.progress.history
             solver = restore(solver.problem, checkpoint.read(folder), solver.setup)
             solver.progress.history = history

@@ -6,11 +6,17 @@ from dataclasses import dataclass
 from torch import Tensor
 
 
+def _unknown(x: Tensor) -> Tensor:
+    return x.new_full((len(x),), float("nan"))
+
+
 @dataclass(frozen=True)
 class Estimate:
     error: float  # relative L2 error, ‖e‖ / ‖u‖; the worst of the fields
     of_variation: float  # ‖e‖ / ‖u - mean u‖, likewise
     fields: list[float]  # `error` for each field
     method: str  # a few plain words for the closing table
-    at: Callable[[Tensor], Tensor]  # [N, d] -> [N] (or [N, F]), the size of the error there
-    most_points: int  # the most points that `at` can afford, for a picture
+    at: Callable[[Tensor], Tensor] = (
+        _unknown  # [N, d] -> [N] (or [N, F]), the size of the error there
+    )
+    most_points: int = 0  # the most points that `at` can afford, for a picture; 0 if it has none

@@ -8,13 +8,16 @@ from torch import Tensor
 from khcli.jets import Needs, Points
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator, uniform
+from khcli.problems.pencil import read_pencil
 from khcli.problems.posedness.whole_space import MANY_VARIABLES
 from khcli.problems.problem import Problem
+from khcli.problems.wells import window_of_modes
 from khcli.solving.whole_space.cloud import region_of
 from khcli.training.progress import Monitor, Progress
 
 GRID = 100
 WANTED, WANTED_NUMBERS = 4000, 2**20  # points in place of the grid, and their coordinates
+NARROWEST = 6  # variables, from which the points for a mode draw no closer to its middle
 FREQUENCIES = (2, 4, 8, 16)
 
 
@@ -34,7 +37,9 @@ def field_errors(
     if truth is None or truth.values is None:
         return {}
     known = truth.values.reshape(len(truth), -1).T.clone()
-    error = solution.jet(truth.x, Needs()) - known
+    error = solution.jet(truth.x, Needs())
+    known *= matching_factor(problem, error, known)
+    error = error - known
     for each in (known, error):
         each[problem.floating] -= each[problem.floating].nanmean(1, keepdim=True)
     found, parts = {}, 2 if problem.complex else 1
@@ -43,6 +48,13 @@ def field_errors(
             variation = (u - u.nanmean(1, keepdim=True))[given].norm()
             found[name] = FieldError(*(float(e[given].norm() / by) for by in (size, variation)))
     return found
+
+
+def matching_factor(problem: Problem, computed: Tensor, known: Tensor) -> float:
+    """A mode is known only up to a factor. This one brings `known` closest to `computed`."""
+    if not problem.eigenvalue:
+        return 1.0
+    return float((computed * known).nansum() / known.square().nansum()) or 1.0
 
 
 def relative_error(problem: Problem, solution: Solution, truth: Points | None) -> float | None:
@@ -59,6 +71,11 @@ def known_values(problem: Problem) -> Points | None:
         return problem.reference
     domain, d = problem.domain, len(problem.variables)
     source = uniform(generator(TESTING))
+    if problem.eigenvalue and domain.unbounded:  # a mode fills little of its window
+        lower, upper = window_of_modes(problem, read_pencil(problem))
+        shares = 0.5 + (source(WANTED, d) - 0.5) / min(d, NARROWEST) ** 0.8
+        x = lower.lerp(upper, shares)
+        return Points(x, values=problem.exact(x))[domain.contains(x)]
     if domain.unbounded or d > MANY_VARIABLES + 1:
         count = min(WANTED, WANTED_NUMBERS // d)
         rng = generator(TESTING)

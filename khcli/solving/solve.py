@@ -4,7 +4,12 @@ from typing import Any
 
 from khcli.models.solution import Solution
 from khcli.planning.plan import Plan
+from khcli.planning.repeated import FAMILY, INVERSE, MESH_MODES, TRAIN_MODES
 from khcli.problems.problem import Problem
+from khcli.solving.family.solver import FamilySolver
+from khcli.solving.inverse.solver import InverseSolver
+from khcli.solving.modes.mesh_solver import MeshModesSolver
+from khcli.solving.modes.train_solver import TrainModesSolver
 from khcli.solving.network_solver import NetworkSolver
 from khcli.solving.solver import Setup, Solver
 from khcli.solving.spectral.solver import SpectralSolver
@@ -16,6 +21,10 @@ SOLVERS: dict[str, type[Solver]] = {
     "network": NetworkSolver,
     "spectral": SpectralSolver,
     "narrow": NarrowSolver,
+    INVERSE: InverseSolver,
+    FAMILY: FamilySolver,
+    MESH_MODES: MeshModesSolver,
+    TRAIN_MODES: TrainModesSolver,
 }
 """By `Plan.method`."""
 

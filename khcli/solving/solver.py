@@ -72,6 +72,10 @@ class Solver(ABC):
         """What it adds to result.json when it has ended."""
         return {}
 
+    def arrays(self) -> dict[str, Any]:
+        """What it adds to solution.npz."""
+        return {}
+
     def state(self) -> dict[str, Any]:
         """Tensors and plain values, from which `solve.restore` makes an equal solver."""
         return {

@@ -20,7 +20,8 @@ class Domain:
     """lower, upper: [d], the box, with time; along an infinite range, a finite window on it
     ends:         [2, d], the ranges as stated; `unbounded` says whether any is infinite
     focus:        [2, d], the box in which the answer is wanted, or None
-    spatial:      the columns that `box`, `shape` and `holes` live in
+    spatial:      the columns that `box`, `shape` and `holes` live in; not time, nor the last
+                  so many, which are `parameters`
     interior:     to draw points from; exp(interior.log_measure) is its fraction of the box
     regions:      named solids in which coefficients may differ; they remove nothing
     """
@@ -35,6 +36,7 @@ class Domain:
         regions: Mapping[str, Solid] | None = None,
         ends: Tensor | None = None,
         focus: Tensor | None = None,
+        parameters: int = 0,
     ) -> None:
         self.ends = torch.stack([lower, upper]) if ends is None else ends
         self.unbounded, self.focus = not bool(self.ends.isfinite().all()), focus
@@ -43,7 +45,7 @@ class Domain:
         self.regions = dict(regions or {})
         self.solids = ({} if shape is None else {"shape": shape}) | self.holes
         self.is_box = not self.solids
-        self.spatial = [axis for axis in range(len(lower)) if axis != time]
+        self.spatial = [axis for axis in range(len(lower) - parameters) if axis != time]
         self.box = Box(lower[self.spatial], upper[self.spatial])
         self._ranges = Box(*self.ends[:, self.spatial])
         self.width = self.box.upper - self.box.lower
@@ -137,7 +139,7 @@ class Domain:
 
     def lift(self, y: Tensor, numbers: Tensor) -> Tensor:
         """Space coordinates [N, s] -> [N, d], at the times that numbers [N, d + 1] give."""
-        if self.time is None:
+        if y.shape[1] == len(self.lower):
             return y
         x = torch.lerp(self.lower, self.upper, numbers[:, :-1])
         x[:, self.spatial] = y

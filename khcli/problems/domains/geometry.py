@@ -70,13 +70,16 @@ def read_variables(spec: dict[str, Any]) -> tuple[dict[str, tuple[str, Any]], in
     return columns, d
 
 
-def read_domain(spec: dict[str, Any], columns: dict[str, tuple[str, Any]], scope: Scope) -> Domain:
+def read_domain(
+    spec: dict[str, Any], columns: dict[str, tuple[str, Any]], scope: Scope, cut: Tensor | None
+) -> Domain:
+    """`cut` [2, d] replaces the ranges, if it is given."""
     ranges, time = {}, scope.space.time
     for key, entry in dict(columns.values()).items():
         with located(f"variables.{key}"):
-            ranges[key] = _range(entry, scope)
+            ranges[key] = read_range(entry, scope)
     rows = [ranges[key] for key, _ in columns.values()]
-    ends = torch.tensor(rows, dtype=torch.float64).T.contiguous()
+    ends = torch.tensor(rows, dtype=torch.float64).T.contiguous() if cut is None else cut.clone()
     if time is not None and not ends[:, time].isfinite().all():
         raise InputError(
             f"variables.{scope.space.names[time]}: time needs a finite range; for the state that "
@@ -125,7 +128,7 @@ def region_entries(spec: dict[str, Any]) -> dict[str, Any]:
         return {check_name(name): entry for name, entry in entries.items()}
 
 
-def _range(ends: Any, scope: Scope) -> tuple[float, float]:
+def read_range(ends: Any, scope: Scope) -> tuple[float, float]:
     if not isinstance(ends, list) or len(ends) != 2:
         whole = isinstance(ends, list) and all(isinstance(end, int) for end in ends)
         hint = "; a decimal takes a point, not a comma" if whole and len(ends) in (3, 4) else ""

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from khcli.config.problem_file import point_file
 from khcli.errors import InputError, suggest
 from khcli.jets import Points
 from khcli.problems.domains.domain import Domain
+from khcli.problems.points.deviations import deviation_names, read_weighted
 from khcli.problems.points.pointfiles import read_table
 from khcli.problems.points.wanted import Wanted
 from khcli.text import quote
@@ -23,15 +25,27 @@ class Given:
     points: Points
     readings: list[str]  # which column became what
     warnings: list[str]
+    deviations: Tensor | None = None  # shaped like the values
 
 
 def read_given(
-    entry: Any, base: Path, variables: Sequence[str], domain: Domain, fields: Sequence[str] = ("u",)
+    entry: Any,
+    base: Path,
+    variables: Sequence[str],
+    domain: Domain,
+    fields: Sequence[str] = ("u",),
+    weighted: bool = False,
 ) -> Given:
-    """The values are [N] for one field. For several they are [N, F], and NaN where not given."""
+    """The values are [N] for one field. For several they are [N, F], and NaN where not given.
+
+    If they may be `weighted`, columns of their standard deviations are read too.
+    """
     time = None if domain.time is None else variables[domain.time]
-    path, wanted = read_entry(entry, base, variables, fields, time)
-    table = read_table(path, wanted)
+    extra = deviation_names(fields) if weighted else []
+    path, wanted = read_entry(entry, base, variables, [*fields, *extra], time)
+    table, deviations = (
+        read_weighted(path, wanted, fields) if weighted else (read_table(path, wanted), None)
+    )
     x = torch.from_numpy(table.x)
     values = torch.from_numpy(table.values if len(fields) > 1 else table.values[:, 0])
     inside = domain.contains(x)
@@ -43,7 +57,8 @@ def read_given(
             f"{outside:,} of {len(x):,} points lie outside the domain, and are left out"
         )
     reading = f"{path.name}: {'; '.join(table.readings)}"
-    return Given(Points(x[inside], values=values[inside]), [reading], warnings)
+    stated = None if deviations is None else torch.from_numpy(deviations).view_as(values)[inside]
+    return Given(Points(x[inside], values=values[inside]), [reading], warnings, stated)
 
 
 def read_entry(

@@ -176,6 +176,7 @@ class Role(Enum):
 
     SPACE = "space"
     TIME = "time"
+    PARAMETER = "parameter"
 
 
 class Axis(NamedTuple):

@@ -1,0 +1,1 @@
+"""Constants and coefficient fields from data, by Gauss-Newton around spectral solves."""

@@ -1,0 +1,1 @@
+"""The lowest eigenvalues: on a mesh in few variables, and as a tensor train in many."""

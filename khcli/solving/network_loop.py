@@ -31,7 +31,7 @@ BUDGET_SPENT, TIME_IS_UP = "the budget is spent", "the time is up"
 STALLED = "refining no longer lowers the estimate"
 PATIENCE, LEAST_GAIN = 3, 1.2  # rounds, and the factor that they must gain together
 UNJUDGED = 0.3  # two estimates above this do not say which solution is the better
-SHORTEST_BY_PATHS, SHORTEST_BY_COMPARISON = 0.6, 1.5  # seconds, for an estimate that may end a run
+SHORTEST_BY_PATHS, SHORTEST_BY_COMPARISON = 0.6, 0.9  # seconds, for an estimate that may end a run
 MEASURED = 4096  # points on which a solution's size and tail are measured
 TAIL_DEGREES = 6  # the tail is the highest one in this many degrees
 

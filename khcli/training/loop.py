@@ -151,7 +151,7 @@ class Trainer:
         while taken < stage.steps and seconds < allowed and not stepper.stopped:
             fraction = max(taken / stage.steps, seconds / allowed)
             batch, losses = stepper.step(progress.step, fraction)
-            if stage.name == NEWTON and not self.plan.accuracy and max(losses) ** 0.5 < tolerance:
+            if stage.name == NEWTON and not progress.rounds and max(losses) ** 0.5 < tolerance:
                 stepper.stopped = f"the residuals are under the tolerance, {self.plan.tolerance:g}"
             progress.step, progress.beta = progress.step + 1, objective.beta
             estimate = self.watcher.after_step(stepper, objective, batch, losses)

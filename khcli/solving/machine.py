@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import time
 from decimal import Decimal
 from pathlib import Path
 
@@ -22,6 +23,8 @@ ASSUMED_MEMORY = 16e9  # bytes, where the system does not tell
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # mallopt's parameters, from glibc's malloc.h
 KEPT_FREE, LARGEST_ON_HEAP = 2**28, 2**25  # bytes
 DEFAULT_THREADS = torch.get_num_threads()
+PROCESSOR_TIMES = Path("/proc/stat")  # on Linux
+WATCHED = 0.2  # seconds, to see which processors are busy
 
 
 def choose_device(name: str, double: bool) -> torch.device:
@@ -41,9 +44,32 @@ def choose_device(name: str, double: bool) -> torch.device:
     return torch.device(name)
 
 
+def free_threads() -> int:
+    """PyTorch's own choice, less the processors that are busy now.
+
+    Threads wait for each other by spinning, so one that shares a processor holds up all the rest.
+    """
+    if DEFAULT_THREADS == 1 or "OMP_NUM_THREADS" in os.environ or not PROCESSOR_TIMES.exists():
+        return DEFAULT_THREADS
+    ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
+    before = _idle_and_all_ticks(ours)
+    time.sleep(WATCHED)
+    idle, ticks = (now - then for now, then in zip(_idle_and_all_ticks(ours), before, strict=True))
+    return (
+        min(max(round(len(ours) * idle / ticks), 1), DEFAULT_THREADS) if ticks else DEFAULT_THREADS
+    )
+
+
+def _idle_and_all_ticks(processors: set[str]) -> tuple[int, int]:
+    lines = (line.split() for line in PROCESSOR_TIMES.read_text().splitlines())
+    # The columns: user, nice, system, idle, waiting for input, and two kinds of interrupt.
+    rows = [[int(word) for word in words[1:8]] for words in lines if words[0] in processors]
+    return sum(row[3] + row[4] for row in rows), sum(map(sum, rows))
+
+
 def tune(threads: int | None) -> None:
     """Sets the threads, and tells glibc to keep freed memory, since page faults are slow."""
-    torch.set_num_threads(threads or DEFAULT_THREADS)
+    torch.set_num_threads(threads or free_threads())
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)

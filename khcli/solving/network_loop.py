@@ -30,6 +30,7 @@ from khcli.training.optimizers import Stepper
 BUDGET_SPENT, TIME_IS_UP = "the budget is spent", "the time is up"
 STALLED = "refining no longer lowers the estimate"
 PATIENCE, LEAST_GAIN = 3, 1.2  # rounds, and the factor that they must gain together
+ROUND_MARGIN = 1.25  # in place of MARGIN between rounds, since a further one is dear
 UNJUDGED = 0.3  # two estimates above this do not say which solution is the better
 SHORTEST_BY_PATHS, SHORTEST_BY_COMPARISON = 0.6, 0.9  # seconds, for an estimate that may end a run
 MEASURED = 4096  # points on which a solution's size and tail are measured
@@ -151,7 +152,7 @@ class NetworkLoop(Watcher):
 
     def _why_stop(self) -> str | None:
         early, late = self.record.trail[:-PATIENCE], self.record.trail[-PATIENCE:]
-        if late[-1] <= self.aim:
+        if late[-1] * ROUND_MARGIN <= (self.solver.plan.accuracy or 0.0):
             return MET
         converged = early and min(early) < refinement.LOST
         return STALLED if converged and LEAST_GAIN * min(late) > min(early) else None

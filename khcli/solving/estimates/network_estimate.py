@@ -17,6 +17,7 @@ from khcli.solving.estimates.error_equation import NORM_POINTS, ErrorEquation
 from khcli.solving.estimates.feynman_kac import NoPaths, Walker
 from khcli.solving.estimates.path_estimate import path_estimate, rounds
 from khcli.solving.spectral.comparison import compare
+from khcli.solving.spectral.meter import Meter
 
 NO_EQUATION = "there is no equation, and measured data alone cannot tell an error from their noise"
 SPECTRAL_SHARE = 0.7  # of the time, for a spectral solve where there can be one
@@ -32,8 +33,9 @@ def estimate_and_work(
     if problem.fitting or spectral_obstacle(problem):
         return _from_residuals(problem, solution, survey, seconds)
     compared = SPECTRAL_SHARE * seconds
-    if found := compare(problem, solution, survey, compared):
-        return found, compared
+    meter = Meter(compared)
+    if found := compare(problem, solution, survey, meter):
+        return found, meter.spent
     estimate, work = _from_residuals(problem, solution, survey, seconds - compared)
     return estimate, compared + work
 

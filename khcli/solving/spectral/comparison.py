@@ -44,15 +44,13 @@ def as_guess(solution: Solution) -> Guess:
     return guess
 
 
-def compare(
-    problem: Problem, solution: Solution, survey: Survey, seconds: float
-) -> Estimate | None:
-    """None if `seconds` of work give no spectral solution that is clearly the better one."""
+def compare(problem: Problem, solution: Solution, survey: Survey, meter: Meter) -> Estimate | None:
+    """None if the work that `meter` allows gives no spectral solution that is clearly the better one."""
     domain = problem.domain
     x = domain.sample(POINTS, sobol(generator(TESTING, 3))).x
     u, loop = (
         solution.jet(x, Needs()),
-        new_loop(problem, survey, Meter(seconds), as_guess(solution)),
+        new_loop(problem, survey, meter, as_guess(solution)),
     )
 
     def difference(at: Tensor, values: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def as_guess(solution: Solution) -> Guess:
 
 
 def compare(problem: Problem, solution: Solution, survey: Survey, meter: Meter) -> Estimate | None:
-    """None if the work that `meter` allows gives no spectral solution that is clearly the better one."""
+    """None if `meter` allows no spectral solution that is clearly the better one."""
     domain = problem.domain
     x = domain.sample(POINTS, sobol(generator(TESTING, 3))).x
     u, loop = (

@@ -11,17 +11,15 @@ these pairs together are the R *inputs*.
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
 from khcli.models.autograd_jet import autograd_jet
+from khcli.models.narrow_basis import Table, tabulate
 from khcli.models.network import Blueprint, Network
 
-SQUEEZE = 0.8  # an infinite range is mapped to (-1, 1) by tanh(SQUEEZE·z)
 ROOT_SHIFT = 1e-3  # of the time range: keeps the slope of √τ finite
 SPANS = 8  # of time, for each of which the net remembers where it was trained
 MARGIN = 0.15  # of what was seen: so far beyond it, a point is not yet far
@@ -89,9 +87,9 @@ class Narrow(Network):
         self.bends = torch.tensor((form.bends or [0] * s) + padding, dtype=torch.float64)[:, None]
         self.bounded = torch.tensor((form.bounded or [False] * s) + [False] * len(padding))[:, None]
         self.groups = torch.tensor(form.groups or [0] * s)
-        self.is_bent, self.all_bounded = any(form.bends), bool(self.bounded.all())
-        q = blueprint.p + 2 * (not self.all_bounded) + 2 * self.is_bent
-        self.functions = q = 1 if form.far_field else q
+        self.kinds = max(form.groups[:s], default=0) + 1  # the groups of pairs come after these
+        self.powers = 1 if form.far_field else 2 * (not self.bounded.all()) + 2 * any(form.bends)
+        self.functions = q = self.powers + (0 if form.far_field else blueprint.p)
         self.upper_triangle = torch.triu_indices(self.sums, self.sums)
 
         def zeros(*shape: int) -> Tensor:
@@ -123,7 +121,7 @@ class Narrow(Network):
 
     def footprint(self, needs: Needs, pooled: bool) -> int:
         entries = sum(map(len, needs.second))
-        inner = (1 + needs.order) * len(self.groups) * self.functions + entries * self.sums
+        inner = len(self.groups) * (self.functions + needs.order * self.sums) + entries * self.sums
         return max(inner, (1 + self.sums) ** min(needs.order, 2) * self.blueprint.gw)
 
     def forward(self, s: Tensor) -> Tensor:
@@ -146,59 +144,23 @@ class Narrow(Network):
             return torch.zeros_like(s[:, 0])
         return (1 + s[:, self.form.time] * (1 if self.form.forward else -1)) / 2
 
-    def table(self, s: Tensor, order: int) -> Tensor:
-        """[R, Q, 1 + order, N]: the raw basis at each input, and its derivatives by s.
-
-        That is s and s², on a half line z and z² too, and Chebyshev polynomials of tanh z.
-        """
+    def table(self, s: Tensor, order: int) -> Table:
+        """The raw basis at each input, with its derivatives up to this order."""
         y = s.T[self.spatial]
         if self.form.pairs:
             y = torch.cat([y, (y[self.pairs[0]] + y[self.pairs[1]]) / math.sqrt(2)])
-        one, zero = torch.ones_like(y), torch.zeros_like(y)
-        z, rows = [y, one, zero], []
-        if self.form.far_field:
-            return torch.stack(z[: 1 + order], 1)[:, None]
-        if not self.all_bounded:
-            rows += [z, [y * y, 2 * y, 2 * one]]
-        if self.is_bent:
-            stretch = (1 + self.bends * y).clamp(min=1e-12)
-            logarithm = stretch.log() / torch.where(self.bends == 0, 1, self.bends)
-            z = [torch.where(self.bends == 0, y, logarithm), 1 / stretch, -self.bends / stretch**2]
-            rows += [z, [z[0] ** 2, 2 * z[0] * z[1], 2 * (z[1] ** 2 + z[0] * z[2])]]
-        if not self.all_bounded:
-            v = torch.tanh(SQUEEZE * z[0])
-            slope = SQUEEZE * (1 - v * v)
-            squeezed = [v, slope * z[1], slope * (z[2] - 2 * SQUEEZE * v * z[1] ** 2)]
-            z = [torch.where(self.bounded, a, b) for a, b in zip(z, squeezed, strict=True)]
-        chebyshev, twice = [one, z[0]], 2 * z[0]
-        while len(chebyshev) <= self.blueprint.p:
-            chebyshev.append(twice * chebyshev[-1] - chebyshev[-2])
-        if order == 0:
-            return torch.stack([row[0] for row in rows] + chebyshev[1:], 1)[:, :, None]
-        table = y.new_empty(len(y), self.functions, 3, y.shape[1])
-        for k, row in enumerate(rows):
-            table[:, k] = torch.stack(row, 1)
-        values, rest = torch.stack(chebyshev, 1), table[:, len(rows) :]
-        first, second = (matrix @ values for matrix in _differentiation(self.blueprint.p))
-        rest[:, :, 0], rest[:, :, 1] = values[:, 1:], first * z[1][:, None]
-        rest[:, :, 2] = second.mul_(z[1][:, None] ** 2).addcmul_(first, z[2][:, None])
-        return table[:, :, : 1 + order]
+        p = self.functions - self.powers
+        return tabulate(y, order, p, self.powers, self.bends, self.bounded)
 
-    def coefficients(self) -> Tensor:
-        """[R, K, 1 + Q]: of each inner function, in 1 and the raw basis. Pairs have only own."""
+    def inner(self, table: Table) -> Tensor:
+        """[R, K, 1 + order, N]: φ and its derivatives. Pairs have only weights of their own."""
         basis = self.gains[:, None] * self.mixing
         own = self.own_gain * self.own @ basis[: self.own.shape[2]]
-        single = torch.arange(len(self.groups)) < len(self.spatial)
-        return own[self.groups] + single[:, None, None] * (self.common @ basis)
-
-    def inner(self, table: Tensor) -> Tensor:
-        """[R, K, 1 + order, N]: φ and its derivatives."""
-        coefficients = self.coefficients()
-        inner = (coefficients[:, :, 1:] @ table.flatten(2)).unflatten(2, table.shape[2:])
-        inner[:, :, 0] += coefficients[:, :, :1]
+        single = torch.arange(len(own)) < self.kinds
+        inner = table.combine(own + single[:, None, None] * (self.common @ basis), self.groups)
         if self.form.far_field:
-            y = table[:, :, 0]
-            squares = [y * y, 2 * y, torch.full_like(y, 2)][: table.shape[2]]
+            y = table.powers[:, :, 0]
+            squares = [y * y, 2 * y, torch.full_like(y, 2)][: inner.shape[2]]
             return torch.cat([torch.stack(squares, 2), inner], 1)
         return inner
 
@@ -323,10 +285,3 @@ class Narrow(Network):
 
         span, marks = self._marks(s)
         return outside(marks, *self.seen[span].unbind(1)) | outside(s, *self.box)
-
-
-@lru_cache(8)
-def _differentiation(p: int) -> tuple[Tensor, Tensor]:
-    """[p, 1 + p] twice: T′_1 … T′_p and T″_1 … T″_p, in terms of T_0 … T_p."""
-    first = np.pad(np.polynomial.chebyshev.chebder(np.eye(p + 1)), ((0, 1), (0, 0))).T
-    return torch.from_numpy(first[1:].copy()), torch.from_numpy((first @ first)[1:].copy())

@@ -76,7 +76,11 @@ class Region:
         """Whether the given values have a kink or a jump."""
         data = self.diffusion.data
         kinks = any(head(part) in ("min", "max", "abs") for part in subexpressions(data))
-        return not self.steady and (kinks or bool(jumps(data)))
+        return not self.steady and (kinks or self.has_jump)
+
+    @cached_property
+    def has_jump(self) -> bool:
+        return not self.steady and bool(jumps(self.diffusion.data))
 
     @cached_property
     def _masses(self) -> list[tuple[Tensor, Tensor]]:
@@ -131,6 +135,16 @@ class Region:
             near_source = uniform(rng, n, 1) < (0.5 if self.domain.holes else 0.8 if walls else 1)
             x = torch.where(near_source, self._from_mass(n, rng, wider=True), x)
         return x[torch.from_numpy(rng.permutation(n))]
+
+    def wall_values(self, n: int, rng: Generator) -> tuple[Tensor, Tensor]:
+        """Points [N, d] on the walls on which u is given, n for each condition; and u there."""
+        x, values = [self.domain.ends[:0]], [self.domain.lower[:0]]
+        for term in self.problem.terms:
+            if term.kind == "boundary" and not term.needs.order:
+                points = term.sample(n, sources.uniform(rng))
+                residual, slope = term.at_constant(points, 0.0)
+                x, values = [*x, points.x], [*values, -residual / slope[0]]
+        return torch.cat(x), torch.cat(values).nan_to_num(0, 0, 0)
 
     def guessed(self, x: Tensor, at: Tensor | None = None) -> Coefficients:
         """Before there is a solution: the equation about the constant that the data have `at`."""

@@ -138,8 +138,9 @@ class Fit:
             rate = (a.drift / length).norm(dim=0) + (a.diagonal / length**2).norm(dim=0)
             return distance / (self.stiffness * (rate + a.growth.abs())).clamp(min=1e-300)
         gain = a.factor.abs() * region.duration / self.stiffness
-        if region.root_time:
-            return gain * model.network.elapsed(model.unit(x)).clamp(min=0).sqrt()
+        if region.root_time:  # after a kink u_t falls like 1/√τ, and after a jump like 1/τ
+            elapsed = model.network.elapsed(model.unit(x)).clamp(min=0)
+            return gain * (elapsed if region.has_jump else elapsed.sqrt())
         return gain
 
     def meet_given_values(self, cloud: Cloud, rng: Generator) -> None:
@@ -173,13 +174,9 @@ class Fit:
     def find_units(self, cloud: Cloud, rng: Generator) -> None:
         """The offset and scale of g: those of the given values, or else of the source's effect."""
         model, region, units = self.model, self.model.region, self.model.network.units
-        given = model.given(cloud.edge)
-        if region.steady:
-            fixed = [row for row in self.rows(cloud, rng) if row.term and not row.term.needs.order]
-            values = [row.term.at_constant(Points(row.x, row.x), 0.0) for row in fixed if row.term]
-            given = torch.cat([given[:0], *(-r / slope[0] for r, slope in values)]).nan_to_num(
-                0, 0, 0
-            )
+        given = (
+            region.wall_values(self.points, rng)[1] if region.steady else model.given(cloud.edge)
+        )
         if len(given) and not model.network.form.far_field:
             units[0] = given.mean()
         size = float((given - units[0]).square().mean().sqrt()) if len(given) else 0.0

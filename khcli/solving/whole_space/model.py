@@ -8,6 +8,7 @@ from torch import Tensor
 
 from khcli.jets import Needs, Points
 from khcli.models.narrow import Channels, Narrow
+from khcli.models.narrow_basis import Table
 from khcli.models.solution import Solution
 from khcli.problems.diffusion import Coefficients
 from khcli.problems.terms import Term
@@ -39,7 +40,7 @@ class Model:
     def tile(self, order: int) -> int:
         network = self.network
         inputs = max(len(network.groups), len(self.channels[self.region.diffusion.term].form))
-        width = (1 + order) * inputs * max(network.functions, network.sums)
+        width = inputs * max(network.functions, (1 + order) * max(network.powers, network.sums))
         return max(SMALLEST_TILE, TILE // max(width, network.sums**order * network.blueprint.gw))
 
     def given(self, x: Tensor) -> Tensor:
@@ -106,22 +107,19 @@ class Model:
             out[:, rows] = torch.cat(blocks)
             self._spend(len(s), channels, 1 + JACOBIAN_PASSES)
 
-    def _by_inner_weights(self, table: Tensor, by_inner: Tensor) -> tuple[Tensor, Tensor]:
+    def _by_inner_weights(self, table: Table, by_inner: Tensor) -> tuple[Tensor, Tensor]:
         """By the common weights [K, Q, N], and by the groups' own [groups, K, own, N]."""
         network, s = self.network, len(self.region.spatial)
         by_inner = by_inner[:, network.sums - len(network.common) :]
         basis, (count, sums, own) = network.gains[:, None] * network.mixing, network.own.shape
-        left = by_inner[:s].permute(3, 1, 0, 2).flatten(2)
-        raw = left @ table[:s].permute(3, 1, 0, 2).flatten(2).transpose(1, 2)
-        raw = torch.cat([by_inner[:s, :, 0].sum(0).T[..., None], raw], 2)
-        common = (raw @ basis.T).permute(1, 2, 0)
-        by_own = table.new_zeros(count, sums, own, table.shape[3])
+        common = (table.transposed(by_inner[:s]) @ basis.T).permute(1, 2, 0)
+        by_own = by_inner.new_zeros(count, sums, own, by_inner.shape[3])
         if own:
             basis = network.own_gain * basis[:own, : 1 + own]
-            mixed = (basis[:, 1:] @ table[:, :own].flatten(2)).unflatten(2, table.shape[2:])
+            mixed = (basis[:, 1:] @ table.first(own).flatten(2)).unflatten(2, by_inner.shape[2:])
             mixed[:, :, 0] += basis[:, :1]
             each = by_inner[:, :, None, 0] * mixed[:, None, :, 0]
-            for order in range(1, table.shape[2]):
+            for order in range(1, by_inner.shape[2]):
                 each.addcmul_(by_inner[:, :, None, order], mixed[:, None, :, order])
             by_own.index_add_(0, network.groups, each)
         return common, by_own
@@ -132,7 +130,7 @@ class Model:
         parts = []
         for s in self.unit(x).split(self.tile(0)):
             table = self.network.table(s, 0)
-            ones = table.new_ones(len(table), self.network.sums, 1, len(s))
+            ones = s.new_ones(len(self.network.groups), self.network.sums, 1, len(s))
             common, own = self._by_inner_weights(table, ones)
             parts.append(torch.cat([common[0], own[:, 0].flatten(0, 1)]))
         return torch.cat(parts, 1)
@@ -140,8 +138,7 @@ class Model:
     def _spend(self, points: int, channels: Channels, passes: float) -> None:
         network, b, k = self.network, self.network.blueprint, self.network.sums
         inputs = (1 + channels.order) * len(network.groups)
-        inner = PER_BASIS * network.functions * inputs + PER_INNER * k * (
-            inputs + len(channels.form)
-        )
+        inner = PER_BASIS * network.functions * len(network.groups)
+        inner += PER_INNER * k * (inputs + len(channels.form))
         width = (1, 2 + k, 2 + k + k * (k + 1) // 2)[channels.order] * b.gw * b.gd
         self.meter.spend(0, passes * points * (inner + PER_OUTER * width), passes * CALLS)

@@ -29,7 +29,7 @@ from khcli.solving.whole_space import estimate, structure
 from khcli.solving.whole_space.cloud import FARTHEST, Region, region_of
 from khcli.solving.whole_space.fit import FIRST_DAMPING, Fit
 from khcli.solving.whole_space.model import Model
-from khcli.solving.whole_space.start import initialise
+from khcli.solving.whole_space.start import initialise, meet_wall_values
 from khcli.text import counted
 from khcli.training.loop import checkpoint_seconds
 from khcli.training.objective import Diverged
@@ -46,6 +46,7 @@ SIZES = (Size(3, 3, 12, 600), Size(4, 6, 18, 1200), Size(6, 10, 24, 1800), Size(
 DEPTH = 2
 BLOCK = 10  # steps on one cloud
 POINTS_PER_WEIGHT, FEWEST_POINTS, MOST_POINTS = 2, 800, 5000
+MOST_BASIS_NUMBERS, MOST_SEEN = 2**24, 2**27  # basis values: in a step, and to note where it was
 PATHS, MOST_PATH_NUMBERS = 1024, 2**20  # for an estimate during the run
 FINAL_PATHS = 4  # times as many, for the last
 GAIN = 0.7  # a block must bring the loss below this share of the lowest before it
@@ -199,7 +200,9 @@ class NarrowSolver(Solver):
         if earlier is None:
             fit = self._fit(model, state)
             fit.find_units(cloud, rng)
-            if not region.steady:
+            if region.steady:
+                meet_wall_values(model, rng)
+            else:
                 fit.meet_given_values(cloud, rng)
             if region.is_density:
                 fit.follow_density(rng)
@@ -224,10 +227,14 @@ class NarrowSolver(Solver):
     def _fit(self, model: Model, state: State) -> Fit:
         weights = sum(parameter.numel() for parameter in model.network.parameters())
         points = min(MOST_POINTS, max(FEWEST_POINTS, POINTS_PER_WEIGHT * weights))
-        points = self.fixed.get("points", points)
+        affordable = MOST_BASIS_NUMBERS // self._inner_size(model)
+        points = self.fixed.get("points", min(points, max(affordable, weights)))
         return Fit(
             model, points, self.fixed.get("boundary_points", -(-points // 2)), state.stiffness
         )
+
+    def _inner_size(self, model: Model) -> int:
+        return len(model.network.groups) * model.network.functions
 
     def _paths(self) -> int:
         return max(PATHS // 4, min(PATHS, MOST_PATH_NUMBERS // 4 // len(self.region.spatial)))
@@ -236,7 +243,9 @@ class NarrowSolver(Solver):
         """Makes it the run's solution."""
         self.solution = copy.deepcopy(model.solution)
         quiet = Model(self.region, self.solution, Meter())
-        quiet.network.remember(quiet.unit(seen))
+        quiet.network.remember(
+            quiet.unit(seen[:: 1 + len(seen) * self._inner_size(model) // MOST_SEEN])
+        )
         # Each term's residual, were u wrong by its whole scale.
         rows = Fit(quiet, 64, 64, fit.stiffness).rows(self.region.cloud(64, rng), rng)
         scales = {each.term: float(1 / each.weight.norm()) for each in rows}

@@ -19,6 +19,7 @@ from khcli.solving.whole_space.structure import variables_in
 SAMPLE = 2048  # points, on which the basis and the sums are scaled
 DEPENDENT = 1e-3  # a sum that the earlier ones give to within this adds nothing
 FIRST_GAIN, HIDDEN_GAIN, BIAS, LAST_GAIN = 0.7, 1.0, 0.5, 0.03
+GENTLE_DEGREE = 12  # above it, weights are scaled down as the second derivatives grow
 DATA_SUMS = 3  # that are taken from the given values, at most
 
 
@@ -29,7 +30,7 @@ def initialise(model: Model, cloud: Cloud, rng: Generator, earlier: Model | None
     x = torch.cat([cloud.inside, cloud.edge])
     if network.form.far_field:
         x = model.region.core(SAMPLE, rng)
-    most = max(SAMPLE // 8, min(SAMPLE, 2**21 // x.shape[1]))
+    most = max(SAMPLE // 8, min(SAMPLE, 2**19 // x.shape[1]))
     x = x[torch.from_numpy(rng.permutation(len(x))[:most])]
     _scale_basis(model, x)
     gains = [FIRST_GAIN, *[HIDDEN_GAIN] * (len(network.layers) - 2), LAST_GAIN]
@@ -46,18 +47,34 @@ def initialise(model: Model, cloud: Cloud, rng: Generator, earlier: Model | None
     _choose_sums(model, x, cloud, rng, len(earlier.network.common) if earlier else 0)
 
 
+@torch.no_grad()
+def meet_wall_values(model: Model, rng: Generator) -> None:
+    """A steady solution starts as the combination of its sums that is nearest to those values."""
+    network, (x, values) = model.network, model.region.wall_values(SAMPLE // 8, rng)
+    if len(x) and values.std() > 0 and not network.form.far_field:
+        sums = torch.cat([network.sums_at(s) for s in model.unit(x).split(model.tile(0))], 1)
+        target, last = (values - network.units[0]) / network.units[1], network.layers[-1]
+        last.zero_()
+        last[1:, 0] = _regress(sums, target)
+        last[0, 0] = (target - last[1:, 0] @ sums).mean()
+
+
 def _scale_basis(model: Model, x: Tensor) -> None:
     """Gram and Schmidt on the values of all variables, so that a higher p keeps the lower."""
     network, s = model.network, len(model.region.spatial)
     gram, totals = x.new_zeros(()), []
     for part in x.split(model.tile(0)):
-        table = network.table(model.unit(part), 0)[:s, :, 0].transpose(0, 1)
+        table = (
+            network.table(model.unit(part), 0).first(network.functions)[:s, :, 0].transpose(0, 1)
+        )
         table = torch.cat([torch.ones_like(table[:1]), table])
         gram = gram + table.flatten(1) @ table.flatten(1).T / (s * len(x))
         totals.append(table.sum(1))
     root = torch.linalg.cholesky(gram + 1e-9 * torch.diag(gram.diag() + 1e-9))
     network.mixing[:] = torch.linalg.inv(root)[1:]
     network.gains[:] = 1 / (network.mixing @ torch.cat(totals, 1)).std(1).clamp(min=math.sqrt(s))
+    degrees = (torch.arange(network.functions) - network.powers).clamp(min=0)
+    network.gains /= 1 + (degrees / GENTLE_DEGREE) ** 2
 
 
 def _choose_sums(model: Model, x: Tensor, cloud: Cloud, rng: Generator, kept: int) -> None:
@@ -84,12 +101,17 @@ def _candidates(
 ) -> Iterator[Tensor]:
     """Weights for a sum: those in the given values, single variables, then the basis in turn."""
     region, network = model.region, model.network
-    if first and not (region.steady or region.is_density) and len(region.spatial) > 1:
-        edge = cloud.edge[: 2 * SAMPLE]
-        values = Field(_sums_in_data(model), region.problem.space)(Points(edge))
-        values = values if len(values) else model.given(edge)[None]
-        at_edge = model.features(edge)
-        yield from (_regress(at_edge, target) for target in values.nan_to_num(0, 0, 0))
+    if first and not (region.is_density or network.form.far_field) and len(region.spatial) > 1:
+        if region.steady:
+            edge, values = region.wall_values(len(x), rng)
+            values = values[None]
+        else:
+            edge = cloud.edge[: 2 * SAMPLE]
+            values = Field(_sums_in_data(model), region.problem.space)(Points(edge))
+            values = values if len(values) else model.given(edge)[None]
+        if len(edge) > 1:
+            at_edge = model.features(edge)
+            yield from (_regress(at_edge, target) for target in values.nan_to_num(0, 0, 0))
     if len(region.spatial) <= len(network.common):
         yield from (_regress(features, target) for target in x.T[region.spatial])
     yield from torch.eye(network.functions, len(features), dtype=torch.float64)

@@ -132,7 +132,7 @@ class Diffusion:
     @cached_property
     def log_size(self) -> Field:
         """log |data|, which does not underflow for a product of many factors."""
-        return Field([_log_size(self.data)], self.problem.space)
+        return Field([log_of_size(self.data)], self.problem.space)
 
     @cached_property
     def origins(self) -> Tensor:
@@ -163,11 +163,11 @@ def _is_geometric(a: Coefficients, distance: Tensor) -> Tensor:
     return (rates[:, 0] <= 10 * rates[:, 1]) & (rates[:, 1] > 0)
 
 
-def _log_size(expression: Expr) -> Expr:
+def log_of_size(expression: Expr) -> Expr:
     if expression.is_Mul:
-        return add(*map(_log_size, expression.args))
+        return add(*map(log_of_size, expression.args))
     if expression.is_Pow and expression.exp.is_Number:
-        return multiply(expression.exp, _log_size(expression.base))
+        return multiply(expression.exp, log_of_size(expression.base))
     if head(expression) == "exp":
         return expression.args[0]
     return number(-1e300) if expression.is_zero else call("log", call("abs", expression))

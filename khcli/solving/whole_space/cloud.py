@@ -76,11 +76,7 @@ class Region:
         """Whether the given values have a kink or a jump."""
         data = self.diffusion.data
         kinks = any(head(part) in ("min", "max", "abs") for part in subexpressions(data))
-        return not self.steady and (kinks or self.has_jump)
-
-    @cached_property
-    def has_jump(self) -> bool:
-        return not self.steady and bool(jumps(self.diffusion.data))
+        return not self.steady and (kinks or bool(jumps(data)))
 
     @cached_property
     def _masses(self) -> list[tuple[Tensor, Tensor]]:

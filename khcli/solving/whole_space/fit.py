@@ -138,9 +138,8 @@ class Fit:
             rate = (a.drift / length).norm(dim=0) + (a.diagonal / length**2).norm(dim=0)
             return distance / (self.stiffness * (rate + a.growth.abs())).clamp(min=1e-300)
         gain = a.factor.abs() * region.duration / self.stiffness
-        if region.root_time:  # after a kink u_t falls like 1/√τ, and after a jump like 1/τ
-            elapsed = model.network.elapsed(model.unit(x)).clamp(min=0)
-            return gain * (elapsed if region.has_jump else elapsed.sqrt())
+        if region.root_time:  # after a kink, u_t falls like 1/√τ
+            return gain * model.network.elapsed(model.unit(x)).clamp(min=0).sqrt()
         return gain
 
     def meet_given_values(self, cloud: Cloud, rng: Generator) -> None:

@@ -9,6 +9,7 @@ from sympy import Expr
 from torch import Tensor
 
 from khcli.jets import Points
+from khcli.problems.diffusion import log_of_size
 from khcli.problems.symbolic.algebra import add, subexpressions
 from khcli.problems.symbolic.program import Field
 from khcli.solving.whole_space.cloud import Cloud
@@ -120,9 +121,14 @@ def _candidates(
 
 
 def _sums_in_data(model: Model) -> list[Expr]:
-    """The parts of the given values that are sums of functions of one or two variables."""
+    """The parts of the given values that are sums of functions of one or two variables.
+
+    The logarithm of a product is such a sum too.
+    """
     problem, found = model.region.problem, []
     for part in subexpressions(model.region.diffusion.data):
+        if part.is_Mul and len(variables_in(problem, part)) > 1:
+            part = log_of_size(part)
         if part.is_Add:
             total = add(*(term for term in part.args if len(variables_in(problem, term)) in (1, 2)))
             if (count := len(variables_in(problem, total))) > min(

@@ -56,6 +56,10 @@ CASES = {
         {"modes": 2, "conditions": {"x_min": "u = 0", "x_max": "u_n = 40*u"}},
         [-1600, *squared_roots(lambda k: np.tan(k) - k / 40, (3, 4))],
     ),
+    "in a narrow well": (
+        {"modes": 1, "equation": "-u_xx - 2e4*sech(100*(x - 0.37))^2*u = L*u"},
+        [-1e4],
+    ),
     "buckling": (
         {
             "modes": 2,
@@ -97,6 +101,12 @@ def test_eigenvalues_and_their_estimates(name):
     errors = np.abs(np.array(found["eigenvalues"]) - truth)
     assert (errors < 3 * np.array(found["eigenvalue_errors"]) + 1e-11 * size).all()
     assert not solver.warnings()
+
+
+def test_a_well_with_fewer_modes_than_are_asked_for():
+    solver = solved({**STRING, **WHOLE, "modes": 2, "equation": "-u_xx - 2*sech(x)^2*u = L*u"})
+    assert solver.findings()["eigenvalues"][0] == pytest.approx(-1, 1e-5)
+    assert "binds only 1 mode" in solver.warnings()[0]
 
 
 @pytest.mark.parametrize("d", [2, 4])

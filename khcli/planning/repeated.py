@@ -11,7 +11,7 @@ from khcli.problems.posedness.family import telling_members
 from khcli.problems.posedness.inverse import at_first_guesses
 from khcli.problems.problem import Problem
 from khcli.problems.products import obstacle
-from khcli.problems.wells import window_of_modes
+from khcli.problems.wells import find_well
 
 INVERSE, FAMILY, MESH_MODES, TRAIN_MODES = "inverse", "family", "mesh_modes", "train_modes"
 TENSOR_TRAIN = "tensor_train"
@@ -62,7 +62,7 @@ def repeated_plan(problem: Problem, spectral: Plan) -> Plan:
         blueprint = _model(blueprint, "family.Family", domain.ends.tolist(), options)
         return replace(spectral, method=FAMILY, blueprint=blueprint)
     pencil, d = read_pencil(problem), len(problem.variables)
-    ends = window_of_modes(problem, pencil).tolist()
+    ends = find_well(problem, pencil).window.tolist()
     options = {"modes": problem.modes, "open": domain.ends.isinf().any(0).nonzero()[:, 0].tolist()}
     plan = replace(spectral, stages=_named(spectral, "eigenvalues"))
     # A mesh in three variables is dear, and most of all across the tails on an infinite range.

@@ -1,5 +1,8 @@
 """Where the lowest modes lie along an infinite range, by the WKB approximation on lines."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -11,17 +14,25 @@ from khcli.problems.symbolic.algebra import ZERO, divide, negative
 from khcli.problems.symbolic.program import Field
 
 DECAY = 15.0  # the range ends where a mode has fallen by e to this power
+CORE_DECAY = 2.0
 TICKS = 3000  # on either side of a point, over DECADES powers of ten up and down
 DECADES = 15
 SHALLOW = 0.1  # of a well's depth: how far under its rim a mode is assumed, if few are bound
 
 
-def window_of_modes(problem: Problem, pencil: Pencil) -> Tensor:
-    """[2, d]: finite ends, beyond which the modes should be negligible."""
+class Well(NamedTuple):
+    window: Tensor  # [2, d]: finite ends, beyond which the modes should be negligible
+    core: Tensor  # [2, d]: where the lowest mode has most of its mass
+    rim: float  # the potential far away: no mode above it is bound
+
+
+def find_well(problem: Problem, pencil: Pencil) -> Well:
+    """Along a finite range, the window and the core are that range."""
     domain, space = problem.domain, problem.space
-    ends, (stiffness, mass) = domain.ends.clone(), (pencil.stiffness[0], pencil.mass[0])
+    stiffness, mass = pencil.stiffness[0], pencil.mass[0]
+    ends, core, rim = domain.ends.clone(), domain.ends.clone(), math.inf
     if not domain.unbounded:
-        return ends
+        return Well(ends, core, rim)
     if len(problem.fields) > 1 or problem.equations[0].needs.order != 2 or len(mass) > 1:
         raise InputError("variables: on an infinite range, modes need one equation of second order")
     point, levels = (domain.lower + domain.upper) / 2, problem.modes ** (1 / ends.shape[1])
@@ -35,23 +46,28 @@ def window_of_modes(problem: Problem, pencil: Pencil) -> Tensor:
             first, last = domain.ends[:, axis]
             line = line[(line[:, axis] > first) & (line[:, axis] < last)]
             potential, stiff = field(Points(line)).nan_to_num(1e300, 1e300, -1e300)
-            found = _range(line[:, axis], potential, stiff, domain.ends[:, axis].isinf(), levels)
-            if found is None:
+            is_open = domain.ends[:, axis].isinf()
+            found, middle = (
+                _range(line[:, axis], potential, stiff, is_open, *each)
+                for each in ((levels, DECAY), (0.5, CORE_DECAY))
+            )
+            if found is None or middle is None:
                 raise InputError(
                     f"equation: nothing confines the modes along {problem.variables[axis]}; give "
                     "it a finite range, or a potential with a well"
                 )
-            point[axis], ends[:, axis] = found.mean(), found
+            point[axis], ends[:, axis], core[:, axis] = middle.mean(), found, middle
+        rim = min(rim, float(potential[[0, -1]][is_open].min()))
     for hole in domain.holes.values():
         margin = hole.upper - hole.lower
         ends = torch.stack(
             [ends[0].minimum(hole.lower - margin), ends[1].maximum(hole.upper + margin)]
         )
-    return torch.where(domain.ends.isinf(), ends, domain.ends)
+    return Well(torch.where(domain.ends.isinf(), ends, domain.ends), core, rim)
 
 
 def _range(
-    x: Tensor, potential: Tensor, stiff: Tensor, is_open: Tensor, levels: float
+    x: Tensor, potential: Tensor, stiff: Tensor, is_open: Tensor, levels: float, decay: float
 ) -> Tensor | None:
     """The ends for −stiff · u″ + potential · u = E u and so many levels, if any is bound."""
     lengths = torch.gradient(x)[0] / stiff.clamp(min=1e-300).sqrt()
@@ -65,7 +81,7 @@ def _range(
         phase = (energies[middle] - potential).clamp(min=0).sqrt() @ lengths
         low, high = (middle + 1, high) if phase < torch.pi * levels else (low, middle)
     energy = float(energies[low]) if low < len(energies) else rim - SHALLOW * (rim - bottom)
-    fading = ((potential - energy).clamp(min=0).sqrt() * lengths).clamp(max=DECAY).cumsum(0)
+    fading = ((potential - energy).clamp(min=0).sqrt() * lengths).clamp(max=decay).cumsum(0)
     inside = (potential <= energy).nonzero()[:, 0]
-    at = torch.searchsorted(fading, fading[inside[[0, -1]]] + x.new_tensor([-DECAY, DECAY]))
+    at = torch.searchsorted(fading, fading[inside[[0, -1]]] + x.new_tensor([-decay, decay]))
     return x[at.clamp(max=len(x) - 1)]

@@ -11,7 +11,7 @@ from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.problems.pencil import read_pencil
 from khcli.problems.posedness.whole_space import MANY_VARIABLES
 from khcli.problems.problem import Problem
-from khcli.problems.wells import window_of_modes
+from khcli.problems.wells import find_well
 from khcli.solving.whole_space.cloud import region_of
 from khcli.training.progress import Monitor, Progress
 
@@ -72,7 +72,7 @@ def known_values(problem: Problem) -> Points | None:
     domain, d = problem.domain, len(problem.variables)
     source = uniform(generator(TESTING))
     if problem.eigenvalue and domain.unbounded:  # a mode fills little of its window
-        lower, upper = window_of_modes(problem, read_pencil(problem))
+        lower, upper = find_well(problem, read_pencil(problem)).window
         shares = 0.5 + (source(WANTED, d) - 0.5) / min(d, NARROWEST) ** 0.8
         x = lower.lerp(upper, shares)
         return Points(x, values=problem.exact(x))[domain.contains(x)]

@@ -6,7 +6,7 @@ from khcli.problems.pencil import read_pencil
 from khcli.problems.posedness.conditions import check_conditions
 from khcli.problems.problem import Problem
 from khcli.problems.products import obstacle
-from khcli.problems.wells import window_of_modes
+from khcli.problems.wells import find_well
 from khcli.text import listed
 
 UNREMARKABLE = -0.7319  # an eigenvalue at which the conditions are checked
@@ -14,7 +14,7 @@ UNREMARKABLE = -0.7319  # an eigenvalue at which the conditions are checked
 
 def check_modes(problem: Problem) -> list[str]:
     pencil = read_pencil(problem)
-    window = window_of_modes(problem, pencil)
+    window = find_well(problem, pencil).window
     if len(problem.variables) <= limits.MESH_VARIABLES:
         finite = problem.truncated(window) if problem.domain.unbounded else problem
         found = check_conditions(finite.at({problem.eigenvalue or "": UNREMARKABLE}))

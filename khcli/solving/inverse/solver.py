@@ -139,8 +139,9 @@ class InverseSolver(StepwiseSolver):
             and self._misfit(search.trial) > POOR
         )
         going = search.steps < (FIRST_STEPS if lost else MOST_STEPS)
-        better = self._improved(fit, search.trial, phase) if going else None
-        better = better or self._on_finer_mesh(search, fit)
+        better = self._on_finer_mesh(search) if phase == WEAK else None
+        better = better or (self._improved(fit, search.trial, phase) if going else None)
+        better = better or self._on_finer_mesh(search)
         if better:
             return self._accept(replace(search, strength=fit.strength), better)
         if self.unknowns.series and not search.varying and phase not in (STRONG, MEDIUM):
@@ -230,7 +231,7 @@ class InverseSolver(StepwiseSolver):
             longest = float((step * fit.effects).norm()) / 4
         return None
 
-    def _on_finer_mesh(self, search: Search, fit: Linearised) -> Trial | None:
+    def _on_finer_mesh(self, search: Search) -> Trial | None:
         """An anchored solution must be right to well within what the pull of the misfit does."""
         trial = search.trial
         if not trial or not trial.pull or search.steps >= MOST_STEPS:

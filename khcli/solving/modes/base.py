@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from khcli.problems.pencil import Pencil, read_pencil
+from khcli.problems.wells import Well, find_well
 from khcli.solving.estimate import Estimate
-from khcli.solving.repeated.stepwise import StepwiseSolver
+from khcli.solving.repeated.stepwise import State, StepwiseSolver
+from khcli.text import counted
 
 WIDER = 0.4  # of a window's width, that is added at an end which the modes reach
-MOST_WIDENINGS = 10
+MOST_WIDENINGS, UNBOUND_WIDENINGS = 10, 3  # the latter while a mode lies above the well's rim
 RIM = 0.05  # of its width: the band at an end in which they must be negligible
 
 
 class ModesSolver(StepwiseSolver):
     """The state has `window` [2, d], and how often it was `widened`. Once a round has ended it also
-    has `best`: the `values` λ, their `errors`, and the relative error of the `shapes`.
+    has `best`: the `values` λ, their `errors`, the relative error of the `shapes`, and whether they
+    have `reached` an end of the window that stands for an infinite one.
     """
 
     @property
@@ -31,6 +34,10 @@ class ModesSolver(StepwiseSolver):
     def pencil(self) -> Pencil:
         return read_pencil(self.problem)
 
+    @cached_property
+    def well(self) -> Well:
+        return find_well(self.problem, self.pencil)
+
     @property
     def best(self) -> dict[str, Any] | None:
         return (self.working_state or {}).get("best")
@@ -40,10 +47,11 @@ class ModesSolver(StepwiseSolver):
         blueprint = self.plan.blueprint
         return torch.tensor([blueprint.lower, blueprint.upper], dtype=torch.float64)
 
-    def widened(self, window: Tensor, reached: Tensor) -> Tensor | None:
+    def widened(self, state: State, reached: Tensor, values: Tensor) -> Tensor | None:
         """If the modes reach any end [2, d] that stands for an infinite one: a wider window."""
-        reached = reached & self.problem.domain.ends.isinf()
-        if not reached.any():
+        window, reached = state["window"], reached & self.problem.domain.ends.isinf()
+        most = MOST_WIDENINGS if values[-1] < self.well.rim else UNBOUND_WIDENINGS
+        if not reached.any() or state["widened"] >= most:
             return None
         return window + WIDER * reached * (window[1] - window[0]) * window.new_tensor([[-1], [1]])
 
@@ -72,13 +80,18 @@ class ModesSolver(StepwiseSolver):
         return {"eigenvalues": self._stated(values).tolist(), "eigenvalue_errors": errors.tolist()}
 
     def warnings(self) -> list[str]:
-        if not self.best or not self.working_state:
+        if not self.best:
             return []
         found, values, errors = [], self.best["values"], self.best["errors"]
-        if self.working_state["widened"] >= MOST_WIDENINGS:
+        if (bound := int((values < self.well.rim).sum())) < len(values):
             found.append(
-                "some of the modes do not decay along an infinite range, so their eigenvalues are "
-                "those of a large box: there may be fewer bound states than `modes`"
+                f"the well binds only {counted(bound, 'mode')}, as far as can be seen. The higher "
+                "eigenvalues are those of a large box, and mean nothing: lower `modes`"
+            )
+        elif self.best["reached"]:
+            found.append(
+                "the modes have not decayed where an infinite range was cut, so the eigenvalues "
+                "may be too high by more than their estimates"
             )
         if self.pencil.power == 2 and (values < -errors - 1e-9 * values.abs().max()).any():
             name = self.problem.eigenvalue

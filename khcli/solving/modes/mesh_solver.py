@@ -7,7 +7,7 @@ of all the modes. So the spectral method's own estimate and refinement serve for
 import torch
 from torch import Tensor
 
-from khcli.models.piecewise import Piecewise
+from khcli.models.piecewise import Cell, Piecewise
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.pencil import as_formula
@@ -15,13 +15,13 @@ from khcli.problems.problem import Problem
 from khcli.problems.restating import with_formula, with_terms
 from khcli.problems.symbolic.algebra import subtract
 from khcli.solving.modes.arnoldi import Found, lowest_modes, shifted
-from khcli.solving.modes.base import MOST_WIDENINGS, RIM, ModesSolver, relative
+from khcli.solving.modes.base import RIM, ModesSolver, relative
 from khcli.solving.modes.bound import lower_bound
 from khcli.solving.repeated.corners import graded_toward_corners
 from khcli.solving.repeated.series import as_formulas, packed, unpacked, values_at
 from khcli.solving.repeated.stepwise import State
 from khcli.solving.spectral.loop import MARGIN, MET, OVERSHOOT, PATIENCE, STALLED
-from khcli.solving.spectral.mesh import first_mesh
+from khcli.solving.spectral.mesh import cut, first_mesh, in_domain
 from khcli.solving.spectral.meter import BUDGET_SPENT
 from khcli.solving.spectral.refine import refined
 from khcli.solving.spectral.rounds import Round, solve_round
@@ -30,6 +30,7 @@ from khcli.solving.spectral.stored import mesh_of_model
 POINTS = 2**12
 BREADTH = 0.05  # see `refined`
 RESOLVED = 1e-2  # the estimate below which the modes' tails and spacing can be believed
+OUTWARD = 3.0  # each cell beside a well ends so many times as far from its middle as it begins
 SHIFTS = 8  # that are tried on one mesh
 FAR = 10.0  # times the range of the modes: a shift so far under them blurs them
 NOT_REAL = 30.0  # times the estimate: a larger imaginary part is no fault of the mesh
@@ -62,9 +63,15 @@ class MeshModesSolver(ModesSolver):
         worst = max(error, relative(errors, values, spacing / len(found.values)))
 
         new = {**state, "last": {**vars(found), "cells": packed(found.cells)}, "shift": shift}
+        reached = self._reached(problem, found, state["window"], error)
         new["trail"] = [*state["trail"], error]
         if not state["trail"] or error <= min(state["trail"]) or min(state["trail"]) > RESOLVED:
-            new["best"] = {"values": values, "errors": errors, "shapes": error}
+            new["best"] = {
+                "values": values,
+                "errors": errors,
+                "shapes": error,
+                "reached": bool(reached.any()),
+            }
             new["best"]["imaginary"] = float(found.imaginary[:count].max())
             weights = {
                 f"shapes.{k}.coefficients": found.coefficients[k].clone() for k in range(count)
@@ -76,11 +83,15 @@ class MeshModesSolver(ModesSolver):
             new["shift"] = float(values[0]) - min(
                 spacing / 3, max(abs(float(values[0])), spacing / 30)
             )
-        wider = self._wider(problem, found, state, error)
+        wider = self.widened(state, reached, values)
         if wider is not None:
             new = {**self._first_state(wider, state["widened"] + 1), "best": new["best"]}
         else:
             new |= self._next(judged, worst, new["trail"], self.meter.spent - spent)
+        if new.get("stopped") and (lower := self._overlooked(problem, found, shift)) is not None:
+            new["best"] = {**new["best"], "overlooked": lower}
+            if new["stopped"] != BUDGET_SPENT:
+                new |= {"stopped": None, "shift": 2 * lower - shift, "last": None, "trail": []}
         words = f"{len(found.cells):,} cells, lowest {self._stated(values)[0]:.9g}"
         return self.record(new, error**2, error, words + ", wider window" * (wider is not None))
 
@@ -93,14 +104,14 @@ class MeshModesSolver(ModesSolver):
         (cells,) = first_mesh(
             shifted(problem, pencil, shift), window.new_zeros(len(problem.fields))
         )
-        cells = graded_toward_corners(problem, cells, self.accuracy)
+        cells = graded_toward_corners(problem, self._graded(problem, cells), self.accuracy)
         state = {"window": window, "widened": widened, "shift": shift, "cells": packed(cells)}
         return {**state, "last": None, "trail": []}
 
     def _modes(self, problem: Problem, state: State, last: Found | None) -> tuple[Found, float]:
         """And the shift, which is moved until it lies under all modes, and not far under them."""
         shift, cells = state["shift"], unpacked(state["cells"])
-        tolerance = max(min([1.0, *state["trail"]]) / 1000, self.accuracy / 30)
+        tolerance = max(min([1.0, *state["trail"]]) / 1000, self.accuracy / 1e4)
         for tries in range(SHIFTS, 0, -1):
             found = lowest_modes(problem, self.pencil, shift, cells, last, tolerance, self.meter)
             lowest, spacing = float(found.values[0]), float(found.values[-1] - found.values[0])
@@ -110,6 +121,19 @@ class MeshModesSolver(ModesSolver):
         if len(found.values) <= problem.modes or not found.values.isfinite().all():
             raise FloatingPointError("the mesh holds too few modes")
         return found, shift
+
+    def _overlooked(self, problem: Problem, found: Found, shift: float) -> float | None:
+        """An eigenvalue far under the shift, as in a narrow well that the first meshes missed."""
+        bound = lower_bound(problem, self.pencil)
+        if shift - bound < FAR * (float(found.values[0]) - shift):
+            return None  # Arnoldi's method would have found it
+        self.meter.overdraft = self.meter.limit / 4
+        lowest = float(
+            lowest_modes(
+                problem, self.pencil, bound, found.cells, None, RESOLVED, self.meter
+            ).values[0]
+        )
+        return lowest if lowest < shift - RESOLVED * (shift - bound) else None
 
     def _judged(self, problem: Problem, found: Found, shift: float) -> Round:
         own, count = shifted(problem, self.pencil, shift), problem.modes
@@ -129,15 +153,32 @@ class MeshModesSolver(ModesSolver):
         scales = size.expand(len(problem.fields))
         return solve_round(own, [found.cells], None, 0 * scales, scales, None, self.meter)
 
-    def _wider(self, problem: Problem, found: Found, state: State, error: float) -> Tensor | None:
-        window = state["window"]
-        if not self.problem.domain.unbounded or state["widened"] >= MOST_WIDENINGS:
-            return None
+    def _graded(self, problem: Problem, cells: list[Cell]) -> list[Cell]:
+        """Cells that grow away from a well, which one cell on the whole window might overlook."""
+        for axis in self.problem.domain.ends.isinf().any(0).nonzero()[:, 0].tolist():
+            middle, distance = (
+                float(self.well.core[:, axis].mean()),
+                float(self.well.core[:, axis].diff()) / 2,
+            )
+            first, last = problem.domain.ends[:, axis].tolist()
+            cells = [part for cell in cells for part in cut(cell, axis, middle)]  # it may be a pole
+            while 0 < distance < last - first:
+                for at in (middle - distance, middle + distance):
+                    if first + distance / 2 < at < last - distance / 2:
+                        cells = [part for cell in cells for part in cut(cell, axis, at)]
+                distance *= OUTWARD
+        return in_domain(problem.domain, cells) if self.problem.domain.unbounded else cells
+
+    def _reached(self, problem: Problem, found: Found, window: Tensor, error: float) -> Tensor:
+        """[2, d]: the ends that stand for infinite ones, where a mode is not yet negligible."""
+        if not self.problem.domain.unbounded:
+            return torch.zeros_like(window, dtype=torch.bool)
         x = problem.domain.sample(POINTS, sobol(generator(SURVEY, 4))).x
         squares = values_at(problem, found.fields(problem), x)[: problem.modes].square()
         near = (x[:, None] - window).abs() < RIM * (window[1] - window[0])  # [N, 2, d]
         tails = torch.tensordot(squares / squares.sum(1, keepdim=True), near.double(), 1)
-        return self.widened(window, tails.amax(0).sqrt() > max(self.accuracy / 2, 10 * error))
+        large = tails.amax(0).sqrt() > max(self.accuracy / 2, 10 * error)
+        return large & self.problem.domain.ends.isinf()
 
     def _next(self, judged: Round, worst: float, trail: list[float], cost: float) -> State:
         """The next mesh, or why there is none."""
@@ -155,6 +196,10 @@ class MeshModesSolver(ModesSolver):
 
     def warnings(self) -> list[str]:
         best, found = self.best, super().warnings()
+        if best and "overlooked" in best:
+            found.append(
+                f"a lower eigenvalue, near {best['overlooked']:.3g}, is missing. {self.advice()}"
+            )
         if best and best["imaginary"] > max(NOT_REAL * best["shapes"], 1e-6):
             found.append(
                 "some eigenvalues are complex, and only their real parts are given: the conditions "

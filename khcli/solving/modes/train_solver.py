@@ -8,7 +8,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from khcli.solving.modes.base import MOST_WIDENINGS, RIM, ModesSolver, relative
+from khcli.solving.modes.base import RIM, ModesSolver, relative
 from khcli.solving.modes.mean_field import Basis, mean_field_basis
 from khcli.solving.modes.sweeps import Train, lowest_modes
 from khcli.solving.spectral.basis import gauss
@@ -77,7 +77,8 @@ class TrainModesSolver(ModesSolver):
         self._adopt(basis, train, window)
         cost = COST_GROWTH * (self.meter.spent - spent)
         reached = _tails(basis, train, window) > max(self.accuracy / 2, shapes / 10)
-        wider = self.widened(window, reached) if state["widened"] < MOST_WIDENINGS else None
+        new["best"]["reached"] = bool((reached & problem.domain.ends.isinf()).any())
+        wider = self.widened(state, reached, values)
         if wider is not None:
             new |= {"window": wider, "widened": state["widened"] + 1, "level": level, "last": None}
         elif MARGIN * worst <= self.accuracy and (

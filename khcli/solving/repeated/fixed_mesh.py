@@ -54,7 +54,7 @@ class FixedWindow:
             for k, rows in enumerate(system.rows)
         ]
         system.linear = all(rows.law.linear for rows in system.rows)
-        system.meter.spend(calls=200 * len(named), moved=40 * system.points)
+        system.meter.spend(calls=400 * len(named), moved=40 * system.points)
         return system
 
     def jets(self, fields: Piecewise) -> list[Tensor]:

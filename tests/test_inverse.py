@@ -1,14 +1,19 @@
 """Constants and coefficient fields from data, against closed forms and scipy's least squares."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
-from runs import result, rows
+import torch
+import yaml
+from runs import result, rows, wait_for_step
 from scipy import optimize, stats
 from solves import solved, through_checkpoints
 
 from khcli.errors import InputError
 from khcli.problems.checks import check_problem
 from khcli.problems.problem import build_problem
+from khcli.runs.run import load_problem
 
 T = np.linspace(0.1, 3, 40)
 DECAY = {
@@ -109,8 +114,6 @@ def test_stated_deviations_that_are_too_small_are_named(data):
 
 
 def test_a_conductivity_with_a_condition_of_its_own(data):
-    import torch
-
     x = np.linspace(0, 1, 80)  # k = 2 + x makes u = log(1 + x/2) / log(1.5), whatever its level
     u = np.log(1 + x / 2) / np.log(1.5) + noise(1e-4, 80)
     conditions = {"x_min": ["u = 0", "k = 2"], "x_max": "u = 1"}
@@ -168,8 +171,6 @@ def test_a_deviation_must_be_positive(data):
 
 
 def test_a_sweep_and_its_run_folders(khorder, data, tmp_path):
-    import yaml
-
     file = data(t=T, u=decay(T) + noise(0.01), sigma=0 * T + 0.01)
     (tmp_path / "decay.yaml").write_text(yaml.safe_dump({**DECAY, "data": file}))
     done = khorder("sweep", "problem=decay.yaml", "problem.infer.k=1,2", "out=s")
@@ -184,6 +185,19 @@ def test_a_sweep_and_its_run_folders(khorder, data, tmp_path):
 
     assert khorder("predict", folder, f"points={file}", "out=u.csv", "derivatives=true").status == 0
     assert max(abs(float(row["residual"])) for row in rows("u.csv")) < 1e-6
-    from khcli.runs.run import load_problem
-
     assert load_problem(folder).deviations.tolist() == [0.01] * len(T)
+
+
+def test_a_killed_run_resumes_from_its_folder_alone(start, khorder, data, tmp_path):
+    file = data(t=T, u=decay(T) + noise(0.02))
+    spec = {**DECAY, "data": file}
+    whole = solved(spec).findings()["inferred"]
+    (tmp_path / "decay.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
+    process = start("train", "problem=decay.yaml", "out=run", "threads=1")
+    wait_for_step(tmp_path / "run", 1, process)
+    process.kill()
+    process.wait()
+    Path(file).unlink()
+    assert result("run")["status"] == "interrupted"
+    assert khorder("resume", "run").status == 0
+    assert result("run")["inferred"] == whole

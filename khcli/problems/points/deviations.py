@@ -34,12 +34,10 @@ def read_weighted(
     if not chosen:
         columns = next(read_chunks(path, plain)).columns
         chosen = _recognised([columns.names[k] for k in columns.others], fields, wanted)
-        others |= {
-            f: columns.names[k]
-            for f, k in zip(columns.fields, columns.used[len(wanted.variables) :], strict=True)
-        }
-    if not chosen:
-        return read_table(path, plain), None
+        if not chosen:
+            return read_table(path, plain), None
+        values_in = columns.used[len(wanted.variables) :]  # a field's may have been the one left
+        others |= {f: columns.names[k] for f, k in zip(columns.fields, values_in, strict=True)}
     table = read_table(path, replace(wanted, fields=[*fields, *chosen], columns=others | chosen))
     measured = ~np.isnan(table.values[:, : len(fields)]).all(1)
     values, stated = np.split(table.values[measured], [len(fields)], 1)

@@ -277,7 +277,9 @@ def test_an_earlier_solution_picks_the_branch():
     assert peaks == pytest.approx([0.1405392, 4.0914672], rel=1e-5)
 
 
-@pytest.mark.parametrize("spec", [ROD, CLOSED_FORMS["a re-entrant corner"]])
+@pytest.mark.parametrize(
+    "spec", [ROD, CLOSED_FORMS["a re-entrant corner"], CLOSED_FORMS["only fluxes"]]
+)
 def test_forward_jets_and_an_exported_program_agree(spec):
     solver = solved(spec, accuracy=1e-2)
     problem, model = solver.problem, solver.solution

@@ -87,7 +87,7 @@ class Tree:
     roots: Tensor  # of each region
     depth: int
     boxes: Tensor  # [K, 2, d], the cells' lower and upper corners
-    nudges: Tensor  # [M, d], none if the cells fill their bounding box
+    nudges: list[list[float]]  # none if the cells fill their bounding box
 
     def locate(self, x: Tensor, region: Tensor) -> Tensor:
         """[N]: the cell of each point x [N, d], or one near it.
@@ -96,8 +96,8 @@ class Tree:
         away. So the points just around it are tried too.
         """
         owner = self._descend(x, region)
-        for nudge in self.nudges.to(x.device):
-            other = self._descend(x + nudge, region)
+        for nudge in self.nudges:
+            other = self._descend(x + x.new_tensor(nudge), region)
             owner = torch.where(self._distance(x, other) < self._distance(x, owner), other, owner)
         return owner
 
@@ -149,7 +149,7 @@ class Tree:
             torch.tensor(roots),
             max(depths),
             torch.from_numpy(np.stack([lower, upper], 1)),
-            torch.from_numpy(NUDGE * width * signs.reshape(-1, len(width))),
+            (NUDGE * width * signs.reshape(-1, len(width))).tolist(),
         )
 
 

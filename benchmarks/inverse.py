@@ -223,7 +223,7 @@ def report(found: dict[str, dict]) -> None:
     counts = " and ".join(f"{name} {n} times" for name, n in covered["covered"].items())
     text = (
         f"\n\n- In {DRAWS} draws of the noise on 30 values of `u_t = D*u_xx - r*u`, the intervals "
-        f"covered the true {counts}. {covered['warned']} of those runs gave a warning.\n"
+        f"covered the true {counts}. Runs with a warning: {covered['warned']}.\n"
         f"- `conductivity` finds k to {field['error']:.1%}, and estimates {field['estimate']:.1%}, "
         f"in {field['cpu']:.0f} s. It finds a noise of {field['noise']:.4f}; 0.005 was added."
     )

@@ -51,6 +51,9 @@ def test_predict_export_and_load_take_the_parameters(khorder, rod, tmp_path):
     points = torch.tensor([[0.5, 1.25, 0.5]], dtype=torch.float64).repeat(5000, 1)
     for u in (torch.export.load("u.pt2").module(), khcli.load(rod)):
         assert u(points).tolist() == pytest.approx([0.6] * 5000, abs=1e-4)
+    assert khcli.load(rod)([[[0.5, 1.25, 0.5], [0.5, 1, 1]]]) == pytest.approx(
+        np.array([[0.6, 0.75]]), abs=1e-4
+    )
 
 
 def test_the_spread_command(khorder, rod, tmp_path):

@@ -52,16 +52,16 @@ class Family(Network):
     def forward(self, s: Tensor) -> Tensor:
         s, rank = s.double(), self.weights.shape[1]
         shapes = self.shapes(s[:, : self.variables]).reshape(-1, rank, self.blueprint.fields)
-        u = (shapes * self._amounts(s)[:, :, None]).sum(1)
+        u = (shapes * self._amounts(s[:, self.variables :])[:, :, None]).sum(1)
         return u[:, 0] if self.blueprint.fields == 1 else u
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
         if any(axis >= self.variables for axis in needs.first):
             return autograd_jet(self, s, needs)
         shapes = self.shapes.jet(s[:, : self.variables], needs)
-        return (shapes.unflatten(0, (self.weights.shape[1], -1)) * self._amounts(s).T[:, None]).sum(
-            0
-        )
+        members, which = s[:, self.variables :].unique_consecutive(return_inverse=True, dim=0)
+        amounts = self._amounts(members)[which]  # most often, many points are of one member
+        return (shapes.unflatten(0, (self.weights.shape[1], -1)) * amounts.T[:, None]).sum(0)
 
     def coefficients(self, s: Tensor) -> Tensor:
         """[T, F, N]: the factor of each polynomial, at points s [N, variables]."""
@@ -71,6 +71,6 @@ class Family(Network):
     def footprint(self, needs: Needs, pooled: bool) -> int:
         return len(self.weights) // 4 + self.shapes.footprint(needs, pooled) // 4
 
-    def _amounts(self, s: Tensor) -> Tensor:
-        """[N, R]: of each shape."""
-        return legendre_products(s[:, self.variables :], self.degrees, self.highest) @ self.weights
+    def _amounts(self, a: Tensor) -> Tensor:
+        """[N, R]: of each shape, at the parameters a [N, P]."""
+        return legendre_products(a, self.degrees, self.highest) @ self.weights

@@ -31,9 +31,9 @@ def write_run_report(
     if picture is None and (folder / files.PICTURE).exists():
         with np.load(folder / files.PICTURE) as stored:
             picture = dict(stored)
+        draw_findings(picture, result or {}, out, heading)
     if picture is not None:
         draw_solution(picture, out / files.SOLUTION_PNG, heading)
-        draw_findings(picture, result or {}, out, heading)
         if "sums" in picture:
             draw_sums(picture, out / files.SUMS_PNG, heading)
     if (folder / files.SPECTRUM).exists():

@@ -40,6 +40,9 @@ class LoadedSolution(Solution):
     def forward(self, x: Any) -> Any:
         """The values [...], or [..., F] for several fields."""
         if not isinstance(x, Tensor):
+            if isinstance(self.network, Family) and (points := self._checked(x)).numel():
+                u = self.jet(points, Needs()).T  # quicker, as it keeps no graph
+                return u.reshape(points.shape[:-1] + u.shape[1:] * (self.fields > 1)).numpy()
             with torch.no_grad():
                 return self.forward(self._checked(x)).numpy()
         if self._checked(x).ndim != 2:

@@ -147,6 +147,12 @@ def test_a_run_folder_gives_each_mode(khorder, tmp_path):
     assert "holds no family" in khorder("spread", "run").err
 
 
+def test_check_takes_a_domain_without_a_boundary(khorder):
+    done = khorder("check", "problem=oscillator", "problem.d=2")
+    assert done.status == 0
+    assert "E; 1 mode" in done.out
+
+
 @pytest.mark.parametrize("d", [1, 4])
 def test_a_resumed_run_is_the_same(d):
     spec = {**STRING, **WHOLE, "d": d, "equation": "-laplace(u) + sum(x[i]^4, i, 1, d)*u = L*u"}

@@ -93,7 +93,10 @@ def sought_rows(problem: Problem) -> list[tuple[str, str]]:
         )
     if problem.eigenvalue:
         rows.append(
-            ("eigenvalue", f"{problem.eigenvalue}, of the lowest {counted(problem.modes, 'mode')}")
+            (
+                "eigenvalue",
+                f"{problem.eigenvalue}; {counted(problem.modes, 'mode')} from the lowest",
+            )
         )
     return rows
 

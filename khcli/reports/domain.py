@@ -25,8 +25,9 @@ def draw_domain(problem: Problem, path: Path) -> None:
         for axes, plane in zip(all_axes, planes, strict=True):
             _draw_plane(axes, problem, plane)
         figure, (handles, labels) = all_axes[0].figure, all_axes[0].get_legend_handles_labels()
-        figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
-        figure.legend(handles, labels, loc="center right")
+        if labels:  # the whole space has no boundary
+            figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.065 * max(map(len, labels)))
+            figure.legend(handles, labels, loc="center right")
         note = ", projected" if len(problem.variables) > 2 else ""
         note += ", a window on its infinite ranges" * problem.domain.unbounded
         figure.suptitle(f"{plain(problem.name)}{note}", fontsize=10)

@@ -201,3 +201,13 @@ def test_a_killed_run_resumes_from_its_folder_alone(start, khorder, data, tmp_pa
     assert result("run")["status"] == "interrupted"
     assert khorder("resume", "run").status == 0
     assert result("run")["inferred"] == whole
+
+
+def test_a_field_that_floats_has_a_mean_of_zero_and_no_doubt_of_its_level(data):
+    x = T / 3
+    equations = ["u_xx = -a", "p_x = u"]
+    spec = {**ROD, "unknowns": ["u", "p"], "infer": {"a": 1}, "equation": equations}
+    solver = solved({**spec, "data": data(x=x, u=3 * x * (1 - x) + noise(0.01))})
+    p = solver.solution(torch.tensor([[0.0], [1.0]]).double())[:, 1]
+    assert p.tolist() == pytest.approx([-0.25, 0.25], abs=0.005)
+    assert solver.estimate().error < 0.01

@@ -88,7 +88,7 @@ def picture(
         "u": on_grid(u(flat)),
     }
     if (
-        isinstance(solution.network, Narrow)
+        isinstance(getattr(solution, "network", None), Narrow)
         and through is not None
         and len(problem.domain.spatial) > 2
     ):

@@ -45,7 +45,8 @@ def sensitivities(
             given = window.handed_over(problem, parts[-1]).unflatten(0, (len(entries), -1))
             sources[-1] = -(slopes[-1][:, 0] * given[:, None]).sum((2, 3))
         responses = Responses(system, slopes, system.weights(slopes, scales))
-        parts.append(responses.piecewise(responses.solve(sources), solution.regions))
+        block = responses.centred(responses.solve(sources), unknowns.floating)
+        parts.append(responses.piecewise(block, solution.regions))
     return joined(parts)
 
 

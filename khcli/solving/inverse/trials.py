@@ -7,7 +7,7 @@ A weak one only stands in for conditions that the problem does not state.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -104,7 +104,7 @@ class Trials:
         loop = solve_adaptively(problem, sizes, accuracy, meter, seconds, mesh, guess)
         if not loop or not (best := loop.best) or loop.errors is None:
             return None
-        windows = [window.solution for window in best.windows]
+        windows = [self._centred(window.solution, best.means) for window in best.windows]
         computed = self.data.computed(self.unknowns, vector, best.solution)
         return Trial(
             vector, windows, best.means, best.scales, loop.errors, computed, cost=loop.meter.spent
@@ -122,7 +122,8 @@ class Trials:
             found = newton.minimise(system, rest, scales, guess, cautious=False)
         except FloatingPointError:
             return None
-        solution = system.piecewise(found.vector, len(problem.domain.regions))
+        means = system.values(found.vector) @ (system.volumes / system.volumes.sum())
+        solution = self._centred(system.piecewise(found.vector, len(problem.domain.regions)), means)
         unmet = [
             r * (not isinstance(rows.law, _Anchors))
             for r, rows in zip(found.residuals, system.rows, strict=True)
@@ -157,12 +158,21 @@ class Trials:
             for rows, jet, slope in zip(system.rows, jets, slopes, strict=True)
         ]
         responses = Responses(system, slopes, system.weights(slopes, trial.scales))
-        block, used = responses.solve(sources), 0.0
+        block, used = responses.centred(responses.solve(sources), self.unknowns.floating), 0.0
         for rows, jet in zip(system.rows, responses.jets(block), strict=True):
             if isinstance(law := rows.law, _Anchors):
                 used += float((jet[:, 0, law.field, 0] * (signs / noise)[:, law.entries]).sum())
         echoes = unstacked(responses.piecewise(block, solution.regions), len(signs))
         return echoes / len(signs) ** 0.5, used / len(signs)
+
+    def _centred(self, solution: Piecewise, means: Tensor) -> Piecewise:
+        centred, floating = (
+            replace(solution, coefficients=solution.coefficients.clone()),
+            self.unknowns.floating,
+        )
+        for series in centred.series:
+            series.flatten(1)[floating, 0] -= means[floating]
+        return centred
 
     def _first_cells(self, problem: Problem) -> list[Cell]:
         domain = problem.domain

@@ -126,6 +126,12 @@ class Unknowns:
         return vector
 
     @cached_property
+    def floating(self) -> list[int]:
+        """The solved fields whose level neither a condition nor the data fix."""
+        names = [self.problem.fields[f] for f in self.problem.floating]
+        return [f for f, name in enumerate(self.forward.fields) if name in names]
+
+    @cached_property
     def levels(self) -> list[int]:
         """The entries that are constants, or the constant part of a field."""
         return [*range(len(self.constants)), *(each.entries.start for each in self.series)]

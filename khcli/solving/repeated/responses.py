@@ -24,6 +24,14 @@ class Responses:
         parts = [(s * w).split(most) for s, w in zip(sources, self.weights, strict=True)]
         return torch.cat([self._minimise(list(each)) for each in zip(*parts, strict=True)])
 
+    def centred(self, block: Tensor, floating: list[int]) -> Tensor:
+        """With a mean of zero in these fields, whose level nothing fixes."""
+        system = self.system
+        for f in floating:
+            means = self.jets(block, 1)[0][:, 0, f, 0] @ (system.volumes / system.volumes.sum())
+            block = block - means[:, None] * system.constant(torch.eye(system.fields).double()[f])
+        return block
+
     def jets(self, block: Tensor, first: int | None = None) -> list[Tensor]:
         jets = self._system(len(block)).jets(self._by_cell(block), first)
         return [jet.unflatten(1, (len(block), -1)).transpose(0, 1) for jet in jets]

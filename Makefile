@@ -4,7 +4,8 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constrain
 LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
-.PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-whole-space bench-paper reproduce-tables
+.PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
+	bench-whole-space bench-paper reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -29,6 +30,12 @@ bench-accuracy: .venv/.bench
 
 bench-refine: .venv/.bench
 	$(BIN)/python benchmarks/refine.py $(ARGS)
+
+bench-fields: .venv/.bench
+	$(BIN)/python benchmarks/peer_fields.py
+
+bench-inverse: .venv/.bench
+	$(BIN)/python benchmarks/inverse.py $(ARGS)
 
 bench-whole-space: .venv/.dev
 	$(BIN)/python benchmarks/whole_space.py $(ARGS)

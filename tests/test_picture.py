@@ -25,7 +25,7 @@ PLANE = {"names": ["x", "y"], "axes0": AXIS, "axes1": AXIS}
 
 def cut(u=lambda x: x.sum(1), chosen=None, error=None, **spec):
     spec = {"variables": CUBE, "equation": "laplace(u) = 1", "conditions": {"rest": "u = 0"}} | spec
-    solution = SimpleNamespace(jet=lambda x, needs: u(x).reshape(len(x), -1).T)
+    solution = SimpleNamespace(network=None, jet=lambda x, needs: u(x).reshape(len(x), -1).T)
     return picture(build_problem(spec), solution, chosen, error)
 
 

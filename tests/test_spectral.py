@@ -336,6 +336,7 @@ def test_a_killed_run_resumes_bit_for_bit(start, khorder, tmp_path):
         ("problem=hot_plate optimizer.lr=0.1", "khorder"),
         ("problem=hot_plate recipe=paper", "khorder"),
         ("problem=hot_plate model=pinn", "pinn"),
+        ("problem=hot_plate model.network=khcli.models.pinn.Pinn", "khorder"),
     ],
 )
 def test_auto_honours_what_is_named(words, model):

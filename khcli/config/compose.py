@@ -78,6 +78,9 @@ def build(settings: Iterable[Setting]) -> schema.Config:
     for key, value, _ in settings:
         if key == "out" and value is not None:
             config.out = str(value)
+    model = config.model
+    if model.name == schema.AUTO and (model.network != schema.KHORDER.network or model.options):
+        model.name = schema.KHORDER.name  # keys under `model` ask for a network
     validate(config)
     return config
 

@@ -50,7 +50,7 @@ SECTIONS = {
     "The machine and the output": {
         "device": "auto, cpu, cuda, cuda:N or mps",
         "dtype": "float32 or float64",
-        "threads": "Threads of one run; by default torch's choice",
+        "threads": "Threads of one run; by default torch's choice, less any busy processors",
         "jobs": "Runs of a sweep that train at once",
         "out": "The folder to write; by default a new one in outputs/",
         "overwrite": "Replaces the run or sweep in out",

@@ -143,6 +143,7 @@ def write_result(
     plan, progress, network = solver.plan, solver.progress, solver.solution.network
     measured = asdict(assessment or Assessment())
     errors = [row["rel_l2"] for row in progress.history] + [measured["rel_l2"]]
+    names = [stage.name for stage in plan.stages]  # rounds of refinement repeat them
     result = {
         "format": FORMAT,
         "status": status,
@@ -159,7 +160,7 @@ def write_result(
         "accuracy": plan.accuracy,
         "train_seconds": progress.seconds,
         "seconds_per_step": progress.seconds / progress.step if progress.step else None,
-        "optimizer": "+".join(stage.name for stage in plan.stages),
+        "optimizer": "+".join(names if plan.accuracy is None else dict.fromkeys(names)),
         "sampler": plan.sampler.name,
         "points": plan.stages[0].points,
         "boundary_points": plan.stages[0].boundary_points,

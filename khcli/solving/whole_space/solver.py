@@ -24,7 +24,7 @@ from khcli.solving.estimate import Estimate
 from khcli.solving.solver import Solver
 from khcli.solving.spectral.loop import MET
 from khcli.solving.spectral.meter import BUDGET_SPENT, Meter
-from khcli.solving.spectral.solver import TIME_IS_UP
+from khcli.solving.spectral.metered import TIME_IS_UP
 from khcli.solving.whole_space import estimate, structure
 from khcli.solving.whole_space.cloud import FARTHEST, Region, region_of
 from khcli.solving.whole_space.fit import FIRST_DAMPING, Fit

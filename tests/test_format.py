@@ -1,8 +1,10 @@
 """Run folders that a release wrote. They never change, and every later release must open them."""
 
+import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -12,6 +14,8 @@ from khcli.runs.folder import read_result
 
 STORED = Path(__file__).parent / "format1"
 EXPECTED = pd.read_csv(STORED / "expected.csv")
+SECOND = Path(__file__).parent / "format2"  # a finished run, and an interrupted one of each method
+OF_SECOND = json.loads((SECOND / "expected.json").read_text())
 
 
 def test_a_finished_run_predicts_what_it_did(khorder, tmp_path):
@@ -64,3 +68,19 @@ def test_a_reproduction_goes_on_as_it_began(khorder, tmp_path, command):
         assert answer.status == 0, answer.err
     errors = pd.read_csv(folder / "spectrum" / "results.csv").rel_l2
     assert errors.tolist() == pytest.approx([0.99420976, 1.00509754], rel=1e-5)
+
+
+def test_format_1_is_upgraded_in_memory_only(tmp_path):
+    folder = shutil.copytree(STORED / "finished", tmp_path / "moved")
+    assert (read_result(folder)["error_estimate"], read_result(folder)["rounds"]) == (None, [])
+    assert json.loads((folder / "result.json").read_text())["format"] == 1
+
+
+@pytest.mark.parametrize("name", OF_SECOND)
+def test_a_run_of_format_2_loads_and_resumes(khorder, tmp_path, name):
+    folder, expected = shutil.copytree(SECOND / name, tmp_path / "moved"), OF_SECOND[name]
+    points = expected["points"]
+    assert khcli.load(folder)(points) == pytest.approx(np.array(expected["stored"]), rel=1e-8)
+    assert khorder("resume", folder).status == 0
+    assert read_result(folder)["status"] == "finished" and (folder / "solution.png").exists()
+    assert khcli.load(folder)(points) == pytest.approx(np.array(expected["final"]), rel=1e-3)

@@ -15,6 +15,7 @@ from khcli.solving.solver import Solver
 from khcli.training.loop import Trainer, Watcher, build_solution
 
 ESTIMATE_SHARE, ESTIMATE_SECONDS = 0.1, 3.0  # of a fixed plan's work, or at least, for its estimate
+BRIEFEST, BRIEF_FACTOR = 0.5, 10  # less for a run of a few steps, whose error is plain to see
 MEAN_POINTS = 2**16
 
 
@@ -89,7 +90,8 @@ class NetworkSolver(Solver):
 
     @cached_property
     def _estimate(self) -> Estimate | str:
-        seconds = max(ESTIMATE_SHARE * self.plan.seconds, ESTIMATE_SECONDS)
+        work = self.plan.seconds
+        seconds = max(ESTIMATE_SHARE * work, min(ESTIMATE_SECONDS, BRIEFEST + BRIEF_FACTOR * work))
         if self.loop and self.loop.record.stopped:
             if self.loop.estimate:
                 return self.loop.estimate

@@ -16,6 +16,7 @@ from khcli.jets import Needs
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.initial_layer import layer_value
 from khcli.planning import refinement
+from khcli.planning.plan import allot
 from khcli.planning.refinement import Findings
 from khcli.solving.estimates import schedule
 from khcli.solving.network_loop import grown
@@ -261,3 +262,10 @@ def test_the_clock_ends_a_refining_run():
 )
 def test_a_fixed_plan_is_advised_on_what_holds_it_back(problem, keys, advice):
     assert advice in solve(*prepared(problem, steps=1, **keys)).advice()
+
+
+def test_initial_values_get_half_of_the_boundary_among_many_faces():
+    problem, plan, _ = prepare(compose(["problem=heat6d"]))
+    names = [term.name for term in problem.terms]
+    by_size, weighted = (allot(problem.terms, 9, 1300, share) for share in (0, plan.initial_share))
+    assert (by_size[names.index("t_min")], weighted[names.index("t_min")]) == (162, 650)

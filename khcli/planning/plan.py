@@ -45,6 +45,7 @@ class Plan:
     budget: float = 0.0  # for all rounds together, in seconds of a two-core laptop
     wall_fade: float = 0.0  # unless 0, residuals weigh less within this distance of given values
     scaled_damping: bool = False  # Gauss-Newton damps each parameter by its own sensitivity
+    initial_share: float = 0.0  # of the boundary's points and weight, at least, for initial values
     shift: list[float] = field(default_factory=list)  # that gives floating fields a mean of zero
 
     @property
@@ -66,12 +67,18 @@ class Plan:
         return Plan(**{**stored, **parts})
 
 
-def allot(terms: list[Term], points: int, boundary_points: int) -> list[int]:
+def allot(
+    terms: list[Term], points: int, boundary_points: int, initial_share: float = 0.0
+) -> list[int]:
     """How many residuals each term gets. Boundary parts share theirs by size, above a floor."""
-    shares = [term.share for term in terms if term.on_boundary]
+    shares = {term: term.share for term in terms if term.on_boundary}
+    initial = sum(share for term, share in shares.items() if term.kind == "initial")
+    if 0 < initial < initial_share * sum(shares.values()):
+        factor = initial_share / (1 - initial_share) * (sum(shares.values()) - initial) / initial
+        shares |= {term: factor * term.share for term in shares if term.kind == "initial"}
     floor = max(FEWEST, boundary_points // (4 * max(len(shares), 1)))
     return [
-        max(floor, round(boundary_points * term.share / sum(shares)))
+        max(floor, round(boundary_points * shares[term] / sum(shares.values())))
         if term.on_boundary
         else min(points, term.size or points)
         for term in terms

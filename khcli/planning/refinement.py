@@ -15,7 +15,7 @@ from khcli.models.network import Blueprint
 from khcli.planning import cost, rules, symmetry
 from khcli.planning.initial_layer import initial_layer
 from khcli.planning.plan import Plan, Stage, allot
-from khcli.planning.survey import survey
+from khcli.planning.survey import OSCILLATORY, survey
 from khcli.problems.problem import Problem
 
 TRAINING_SHARE = 0.9  # of the budget; the rest is for estimates
@@ -26,6 +26,7 @@ FEWER_SINES = 0.625  # than a net has that cannot grow
 FEWEST_SHARED_OUTPUTS = 4  # inner outputs, if they are summed over coordinates
 FIRST_STEPS = {"soap": 1200, NEWTON: 100}
 RESIDUALS_PER_PARAMETER, BOUNDARY_SHARE = 3.0, 1 / 3
+INITIAL_SHARE = 0.5  # by its size, the start of time would be one face among many
 BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
 
 # Later rounds.
@@ -92,7 +93,12 @@ def _small(problem: Problem, plan: Plan) -> Plan:
         fade = WALL_FADE * _is_diffusion(problem)
         if fade and b.kind.takes_initial_layer:
             b = replace(b, initial_layer=initial_layer(problem, found))
-        plan = replace(plan, blueprint=b, beta=BOUNDARY_WEIGHT, wall_fade=fade)
+        if fade and problem.time is not None and found.data_degree <= OSCILLATORY:
+            # An evolving diffusion is as smooth as its data, whatever waves its operator allows.
+            found = replace(found, degree=min(found.degree, OSCILLATORY))
+            b = replace(b, p=min(b.p, OSCILLATORY), profiles=[]) if b.p > 2 * OSCILLATORY else b
+        weights = {"beta": BOUNDARY_WEIGHT, "wall_fade": fade, "initial_share": INITIAL_SHARE}
+        plan = replace(plan, blueprint=b, **weights)
         per_parameter = RESIDUALS_PER_PARAMETER / b.fields  # a point has one for each field
         if found.spread < rules.NARROW_SOURCE:  # few uniform points fall where the solution is
             plan = replace(plan, sampler=replace(plan.sampler, follow=rules.FOLLOWING_SHARE))
@@ -114,7 +120,7 @@ def _is_diffusion(problem: Problem) -> bool:
 
 
 def _costed(problem: Problem, plan: Plan, stage: Stage) -> Stage:
-    counts = allot(problem.terms, stage.points, stage.boundary_points)
+    counts = allot(problem.terms, stage.points, stage.boundary_points, plan.initial_share)
     seconds = cost.step_seconds(
         stage.name, plan.blueprint, problem.terms, counts, plan.sampler.pool
     )

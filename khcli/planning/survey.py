@@ -59,6 +59,7 @@ class Survey:
     waves: list[list[float]]  # the wavevectors of long free waves, if the equation has any
     driven: bool  # False if the constant `offset` already solves the problem
     wedges: list[Wedge] = field(default_factory=list)  # the singular terms of its corners, if known
+    data_degree: float = 0.0  # the part of `degree` that the data ask for, and not the operator
 
     @property
     def oscillatory(self) -> bool:
@@ -110,6 +111,7 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
         for probe, wanted in zip(probes, has_data, strict=True)
     ]
     degrees = torch.stack([half * of_data, *of_terms]).amax(0)
+    data_degree = float(degrees.max())
     for t in equations:
         # exp(λs) on [-1, 1] takes |Im λ| degrees to oscillate, and more for a boundary layer.
         roots = half[:, None] * _roots(probes[t].term, slopes[t][owner[t]], of_data)
@@ -125,6 +127,7 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
         scale=float(scale[0]) if one else scale.tolist(),
         term_scales=[size if 0 < size < math.inf else 1.0 for size in term_scales],
         degree=float(degrees.max()),
+        data_degree=data_degree,
         phase=float((2 * half * of_operator).max()),
         spread=min((float(1 / source.pow(4).mean()) for source in sources), default=1.0),
         rank=structure.rank(problem, offset),

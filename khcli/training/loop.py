@@ -56,7 +56,7 @@ def build_objective(
     plan: Plan, stage: Stage, problem: Problem, solution: Solution, beta: float, team: Team
 ) -> Objective:
     scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
-    counts = allot(problem.terms, stage.points, stage.boundary_points)
+    counts = allot(problem.terms, stage.points, stage.boundary_points, plan.initial_share)
     kind = Objective if plan.blueprint.kind.collocated else QuadratureObjective
     corners = (
         find_corners(problem.domain) if plan.sampler.corners and plan.survey.singular else None

@@ -10,7 +10,7 @@ import yaml
 from runs import history, result, weights
 
 import khcli
-from khcli.config.compose import build
+from khcli.config.compose import build, compose
 from khcli.config.overrides import Setting
 from khcli.jets import Needs
 from khcli.models.autograd_jet import autograd_jet

@@ -34,10 +34,17 @@ MODELS = {
     "kan": "KAN",
 }
 PROBLEMS = tuple(PAPER.problem.unique())
-EXAMPLES = ("duct", "plane_wave", "hot_plate", "struck_string", "channel")
-PRECISE = (*PROBLEMS, *EXAMPLES)
-FAST = ("helmholtz2d", *EXAMPLES, "heat6d", "chain10d")
+KEYS = {  # of each kind of run
+    "paper": "model=khorder recipe=paper",
+    "fast": "model=khorder recipe=fast",
+    "precise": "model=khorder recipe=precise accuracy=null",
+    "refined": "model=khorder recipe=precise",
+    "spectral": "recipe=precise",
+}
+REFINED = ("helmholtz2d", "helmholtz10d_chain", "fit10d", "poisson10d_low", "poisson5d_tensor")
+SPECTRAL = ("helmholtz2d", "poisson2d", "fit2d")
 PEERS = ("DeepXDE", "DeepXDE with L-BFGS")
+PLOTTED = ("paper", "fast", "precise", *PEERS)
 HEADLINE = ("helmholtz2d", "helmholtz10d_chain")
 RUNS, CURVES = RESULTS / "accuracy.csv", RESULTS / "curves.csv"
 RUN = ("problem", "recipe", "seed")
@@ -46,9 +53,10 @@ CURVE_POINTS = 60
 
 
 def wanted() -> list[tuple[str, str, int]]:
-    runs = [(problem, "fast", 0) for problem in FAST]
-    runs += [("helmholtz2d", "fast", seed) for seed in (1, 2)]
-    runs += [(problem, "precise", 0) for problem in PRECISE]
+    runs = [("helmholtz2d", "fast", seed) for seed in (0, 1, 2)]
+    runs += [(problem, "precise", 0) for problem in PROBLEMS]
+    runs += [(problem, "spectral", 0) for problem in SPECTRAL]
+    runs += [(problem, "refined", 0) for problem in REFINED]
     runs += [(problem, "precise", seed) for problem in HEADLINE for seed in (1, 2)]
     runs += [(HEADLINE[1], "fast", 0)]
     return runs + [(problem, recipe, 0) for problem in HEADLINE for recipe in ("paper", "DeepXDE")]
@@ -59,7 +67,7 @@ def of(table: pd.DataFrame, problem: str, recipe: str) -> pd.DataFrame:
 
 
 def record(run: dict, curve: pd.DataFrame, error: float, result: dict, keys: list[str]) -> None:
-    if run["problem"] in HEADLINE and run["seed"] == 0:
+    if run["problem"] in HEADLINE and run["seed"] == 0 and run["recipe"] in PLOTTED:
         append(CURVES, curve[:: -max(len(curve) // CURVE_POINTS, 1)][::-1].assign(**run))
     figures = {"rel_l2": error, "seconds": round(result["train_seconds"])}
     figures |= {key: result[key] for key in ("params", "threads")}
@@ -86,17 +94,14 @@ def measure_deepxde(problem: str) -> None:
 
 def measure(problem: str, recipe: str, seed: int, keys: list[str]) -> None:
     folder = ROOT / "outputs" / "accuracy" / f"{problem}-{recipe}-{seed}"
-    start = [f"recipe={recipe}", f"seed={seed}"]
-    if problem in PROBLEMS:
-        start += [f"problem={problem}", "model=khorder"]
-    else:
-        start += [f"problem={ROOT / 'examples' / problem}.yaml"]
+    start = [f"problem={problem}", *KEYS[recipe].split(), f"seed={seed}"]
     if recipe == "paper":
         start += [f"minutes={precise_runs(problem).seconds.median() / 60}"]
     result = train(folder, start + keys)
     curve = pd.read_csv(folder / "history.csv")[["seconds", "rel_l2"]].dropna()
-    error = result["rel_l2_variation"] if problem == "hot_plate" else result["rel_l2"]
-    record({"problem": problem, "recipe": recipe, "seed": seed}, curve, error, result, keys)
+    record(
+        {"problem": problem, "recipe": recipe, "seed": seed}, curve, result["rel_l2"], result, keys
+    )
 
 
 def cells(runs: pd.DataFrame) -> list[str]:
@@ -140,7 +145,7 @@ def beside_deepxde(runs: pd.DataFrame, curves: pd.DataFrame) -> str:
 def plot(curves: pd.DataFrame) -> None:
     figure, panels = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for panel, problem in zip(panels, HEADLINE, strict=True):
-        for number, recipe in enumerate(("paper", "fast", "precise", *PEERS)):
+        for number, recipe in enumerate(PLOTTED):
             if len(curve := of(curves, problem, recipe)):
                 label = recipe if recipe in PEERS else f"recipe={recipe}"
                 style = f"C{number}{'--' if recipe == PEERS[1] else '-'}"
@@ -157,7 +162,7 @@ def plot(curves: pd.DataFrame) -> None:
 def report() -> None:
     runs, curves = read(RUNS, *RUN), read(CURVES, *RUN)
     publish("accuracy.md", "paper", beside_the_paper(runs))
-    for recipe, names in (("precise", EXAMPLES), ("fast", FAST)):
+    for recipe, names in (("spectral", SPECTRAL), ("refined", REFINED), ("fast", HEADLINE[:1])):
         rows = [[name, *cells(of(runs, name, recipe))] for name in names]
         publish("accuracy.md", recipe, markdown(["problem", "error", *COSTS], rows))
     publish("accuracy.md", "deepxde", beside_deepxde(runs, curves))

@@ -218,7 +218,7 @@ def test_forty_wavelengths_with_no_source():
 def test_a_failed_wave_says_so():
     _, found = trained(f"problem={EXAMPLES / 'duct.yaml'}", "optimizer=adam", "steps=20")
     assert found.rel_l2 > 0.5
-    assert "recipe=precise" in found.warnings[0]
+    assert "has not converged" in found.warnings[0] and "spectral" in found.warnings[0]
 
 
 def test_a_problem_with_nothing_to_drive_it_is_called_trivial(file):

@@ -264,8 +264,10 @@ def test_a_fixed_plan_is_advised_on_what_holds_it_back(problem, keys, advice):
     assert advice in solve(*prepared(problem, steps=1, **keys)).advice()
 
 
-def test_initial_values_get_half_of_the_boundary_among_many_faces():
-    problem, plan, _ = prepare(compose(["problem=heat6d"]))
-    names = [term.name for term in problem.terms]
-    by_size, weighted = (allot(problem.terms, 9, 1300, share) for share in (0, plan.initial_share))
-    assert (by_size[names.index("t_min")], weighted[names.index("t_min")]) == (162, 650)
+def test_initial_values_get_half_of_the_boundary_beside_periodic_faces():
+    words = ["problem=heat6d", "problem.exact=null", "+problem.periodic=x"]
+    words += ["problem.equation=u_t = laplace(u)", "problem.conditions.t_min=u = sin(pi*x[1])"]
+    problem, plan, _ = prepare(compose([*words, "problem.conditions.rest=null"]))
+    start = [term.name for term in problem.terms].index("t_min")
+    by_size, weighted = (allot(problem.terms, 9, 2500, share) for share in (0, plan.initial_share))
+    assert (by_size[start], weighted[start]) == (100, 1250)

@@ -26,7 +26,7 @@ FEWER_SINES = 0.625  # than a net has that cannot grow
 FEWEST_SHARED_OUTPUTS = 4  # inner outputs, if they are summed over coordinates
 FIRST_STEPS = {"soap": 1200, NEWTON: 100}
 RESIDUALS_PER_PARAMETER, BOUNDARY_SHARE = 3.0, 1 / 3
-INITIAL_SHARE = 0.5  # by its size, the start of time would be one face among many
+INITIAL_SHARE = 0.5  # beside periodic faces, which are many and give no values
 BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
 
 # Later rounds.
@@ -97,8 +97,8 @@ def _small(problem: Problem, plan: Plan) -> Plan:
             # An evolving diffusion is as smooth as its data, whatever waves its operator allows.
             found = replace(found, degree=min(found.degree, OSCILLATORY))
             b = replace(b, p=min(b.p, OSCILLATORY), profiles=[]) if b.p > 2 * OSCILLATORY else b
-        weights = {"beta": BOUNDARY_WEIGHT, "wall_fade": fade, "initial_share": INITIAL_SHARE}
-        plan = replace(plan, blueprint=b, **weights)
+        share = INITIAL_SHARE if problem.periodic else 0.0
+        plan = replace(plan, blueprint=b, beta=BOUNDARY_WEIGHT, wall_fade=fade, initial_share=share)
         per_parameter = RESIDUALS_PER_PARAMETER / b.fields  # a point has one for each field
         if found.spread < rules.NARROW_SOURCE:  # few uniform points fall where the solution is
             plan = replace(plan, sampler=replace(plan.sampler, follow=rules.FOLLOWING_SHARE))

@@ -41,7 +41,7 @@ KEYS = {  # of each kind of run
     "refined": "model=khorder recipe=precise",
     "spectral": "recipe=precise",
 }
-REFINED = ("helmholtz2d", "helmholtz10d_chain", "fit10d", "poisson10d_low", "poisson5d_tensor")
+REFINED = ("helmholtz2d", "fit10d", "poisson10d_low")
 SPECTRAL = ("helmholtz2d", "poisson2d", "fit2d")
 PEERS = ("DeepXDE", "DeepXDE with L-BFGS")
 PLOTTED = ("paper", "fast", "precise", *PEERS)

@@ -20,7 +20,7 @@ def entry(run: pd.Series, folders: Path) -> str:
     if drawn.exists():  # otherwise the picture of an earlier run stays
         with Image.open(drawn) as image:
             image.thumbnail(LARGEST)
-            image.convert("RGB").quantize(128).save(PICTURES / f"{run.problem}.png", optimize=True)
+            image.convert("RGB").quantize().save(PICTURES / f"{run.problem}.png", optimize=True)
     description = escape_markdown(catalog.describe("example", run.problem))
     figures = f"Error {run.rel_l2:.1e}, estimate {run.error_estimate:.1e}, {run.seconds:.0f} s"
     return (

@@ -10,7 +10,7 @@ from khcli.models.network import Blueprint
 from khcli.models.piecewise import Cell
 from khcli.models.spectral import mesh_entry
 from khcli.planning.narrow import changed, narrow_plan
-from khcli.planning.plan import Plan, Stage
+from khcli.planning.plan import Plan, Stage, self_sizing_plan
 from khcli.planning.planner import Planner
 from khcli.planning.repeated import kind_of, repeated_plan, typical_survey
 from khcli.planning.survey import Survey
@@ -143,16 +143,5 @@ def _spectral(config: Config, problem: Problem, survey: Survey) -> Plan:
         mesh=mesh_entry([Cell((-1.0,) * d, (1.0,) * d, (1,) * d)], []),
         fields=len(problem.fields),
     )
-    return Plan(
-        blueprint=blueprint,
-        survey=survey,
-        sampler=Sampler("gauss"),
-        stages=[Stage({"name": LEAST_SQUARES}, 0, 0, 0, 0.0)],
-        weights="fixed",
-        beta=1.0,
-        seed=config.seed,
-        dtype="float64",
-        minutes=config.minutes,
-        tolerance=config.tolerance,
-        method=SPECTRAL.name,
-    )
+    stage = Stage({"name": LEAST_SQUARES}, 0, 0, 0, 0.0)
+    return self_sizing_plan(config, SPECTRAL.name, blueprint, survey, Sampler("gauss"), stage)

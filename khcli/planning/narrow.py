@@ -1,13 +1,13 @@
 """The plan for khorder's narrow form: on infinite ranges, and in very many variables."""
 
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, Config, Sampler, Soap
 from khcli.errors import InputError
 from khcli.models.narrow import Form
 from khcli.models.network import Blueprint
-from khcli.planning.plan import Plan, Stage
+from khcli.planning.plan import Plan, Stage, self_sizing_plan
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 
@@ -34,33 +34,11 @@ def narrow_plan(config: Config, problem: Problem, budget: float) -> Plan:
         activation="tanh",
         options=asdict(Form(time=problem.time)),
     )
-    scales = [1.0] * len(problem.terms)
-    survey = Survey(
-        offset=0.0,
-        scale=1.0,
-        term_scales=scales,
-        degree=0.0,
-        phase=0.0,
-        spread=1.0,
-        rank=0,
-        local=False,
-        singular=False,
-        waves=[],
-        driven=True,
-    )
-    return Plan(
-        blueprint=blueprint,
-        survey=survey,
-        sampler=Sampler("paths" if problem.domain.unbounded else "uniform"),
-        stages=[Stage({"name": NEWTON, "fixed": fixed}, config.steps or 0, 0, 0, 0.0)],
-        weights="fixed",
-        beta=1.0,
-        seed=config.seed,
-        dtype="float64",
-        minutes=config.minutes,
-        tolerance=config.tolerance,
+    sampler = Sampler("paths" if problem.domain.unbounded else "uniform")
+    stage = Stage({"name": NEWTON, "fixed": fixed}, config.steps or 0, 0, 0, 0.0)
+    return replace(
+        self_sizing_plan(config, NARROW, blueprint, Survey.blank(problem), sampler, stage),
         model=KHORDER.name,
-        method=NARROW,
         accuracy=config.accuracy,
         budget=60 * config.minutes if config.minutes else budget,
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from khcli.config.schema import Sampler
+from khcli.config.schema import Config, Sampler
 from khcli.models.network import Blueprint
 from khcli.planning.survey import Survey
 from khcli.problems.terms import Term
@@ -65,6 +65,30 @@ class Plan:
             "stages": [Stage(**stage) for stage in stored["stages"]],
         }
         return Plan(**{**stored, **parts})
+
+
+def self_sizing_plan(
+    config: Config,
+    method: str,
+    blueprint: Blueprint,
+    survey: Survey,
+    sampler: Sampler,
+    stage: Stage,
+) -> Plan:
+    """For a solver that finds its own sizes: one stage in float64, with no weights to tune."""
+    return Plan(
+        blueprint=blueprint,
+        survey=survey,
+        sampler=sampler,
+        stages=[stage],
+        weights="fixed",
+        beta=1.0,
+        seed=config.seed,
+        dtype="float64",
+        minutes=config.minutes,
+        tolerance=config.tolerance,
+        method=method,
+    )
 
 
 def allot(

@@ -30,20 +30,7 @@ def kind_of(problem: Problem) -> str | None:
 def typical_survey(problem: Problem) -> Survey:
     """Of one solve among the many. Modes have no data, and so no size that a survey could find."""
     if problem.eigenvalue:
-        scales = [1.0] * len(problem.terms)
-        return Survey(
-            0.0,
-            1.0,
-            scales,
-            degree=0,
-            phase=0,
-            spread=1,
-            rank=1,
-            local=True,
-            singular=False,
-            waves=[],
-            driven=True,
-        )
+        return replace(Survey.blank(problem), rank=1, local=True)
     one = (
         problem.member.at(telling_members(problem)[0])
         if problem.parameters

@@ -65,6 +65,23 @@ class Survey:
     def oscillatory(self) -> bool:
         return self.degree > OSCILLATORY
 
+    @staticmethod
+    def blank(problem: Problem) -> "Survey":
+        """For a problem that is not surveyed: every size is one, and its shape is unknown."""
+        return Survey(
+            offset=0.0,
+            scale=1.0,
+            term_scales=[1.0] * len(problem.terms),
+            degree=0.0,
+            phase=0.0,
+            spread=1.0,
+            rank=0,
+            local=False,
+            singular=False,
+            waves=[],
+            driven=True,
+        )
+
 
 def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
     """`measured` has the fields' scales, if an approximate solution has shown them."""

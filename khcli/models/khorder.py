@@ -1,11 +1,15 @@
 """K-HOrderDNN: u(x) = g(h(ψ(x_1)), …, h(ψ(x_d))), with one inner net h for all coordinates."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from khcli.jets import Needs
 from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials, resampled
 from khcli.models.initial_layer import layer_jet, layer_value, times
+from khcli.models.jet_ops import kernels
+from khcli.models.jet_ops.interpolation import interpolated
 from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
@@ -123,22 +127,28 @@ class KHOrder(Network):
 
     def _outer_jet(self, s: Tensor, needs: Needs) -> Tensor:
         """[N, d] -> [C, N, outputs]."""
-        h = self._inner_jet(s, needs)
+        inner = partial(self._inner_jet, needs=needs)
+        h = interpolated(inner, s) if self._interpolates else inner(s)
         if self.blueprint.groups:
             return self.outer.jet(self._summed(h, needs), needs)
         if not needs.order:
             return self.outer.jet(h.flatten(2), needs)
         mix, first = mixing(needs, s.shape[1], h), self.outer.stack[0]
-        if len(needs.first) <= 2 or first.tape is not None:
+        if first.tape is not None:
             # The jet of the concatenation [C, N, d·m], zeros and all.
             value, slope, *curvature = h.flatten(2).unbind()
             orders = [slope] * len(needs.first) + curvature * len(needs.second)
             weights = mix.sum(1).repeat_interleave(h.shape[-1], 1)[:, None]
             return self.outer.jet(weights * torch.stack([value, *orders]), needs)
         value, slope, *curvature = h.unbind()
+        forms = [weights[:, None] * curvature[0] for weights in mix[1 + len(needs.first) :, -1]]
+        if self.outer.takes_spans(h):
+            m, x = h.shape[-1], torch.stack([value, slope, *forms]).flatten(2)
+            spans = [(c, 0, x.shape[2]) for c in range(len(x))]
+            spans[1:2] = [(1, i * m, (i + 1) * m) for i in needs.first]
+            return self.outer.sparse_jet(x, spans, needs)
         along = slice(None) if len(needs.first) == s.shape[1] else list(needs.first)
         slopes = slope.transpose(0, 1)[along].contiguous() @ self._blocks[along].contiguous()
-        forms = [weights[:, None] * curvature[0] for weights in mix[1 + len(needs.first) :, -1]]
         whole = first.product(torch.stack([value, *forms]).flatten(2)).split([1, len(forms)])
         return self.outer.finish(torch.cat([whole[0], slopes, whole[1]]), needs)
 
@@ -181,6 +191,18 @@ class KHOrder(Network):
         for weights in mixing(needs, len(members), h)[1 + len(first) :, -1]:
             channels.append((weights * members.T) @ h[2:])
         return torch.cat(channels).flatten(2)
+
+    @property
+    def _interpolates(self) -> bool:
+        """Only for a gradient in float32: errors and predictions come from the net itself."""
+        smooth = self.blueprint.activation != "relu"
+        training = torch.is_grad_enabled() and self.inner.stack[0].tape is None
+        return (
+            smooth
+            and training
+            and self.like.dtype == torch.float32
+            and kernels.available(self.like)
+        )
 
     @property
     def _members(self) -> Tensor:

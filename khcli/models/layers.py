@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import torch
@@ -12,10 +12,12 @@ from khcli.jets import Needs
 from khcli.models.jet_ops import kernels
 from khcli.models.jet_ops.operations import ACTIVATIONS, activate, rule
 
-FUSED_INPUTS, FUSED_WIDTH = 32, 512  # above these, BLAS is the faster
+FUSED_INPUTS, FUSED_WIDTH = 256, 512  # above these, BLAS is the faster
 TILE_ROWS = 96  # points times channels that the kernel takes through the net at once
 LANES = 8  # the kernel pads widths and tiles to a multiple of this
 
+Span = tuple[int, int, int]
+"""(c, lo, hi): the columns lo to hi of channel c, and zeros in all other columns."""
 Tape = list[tuple["Layer", Tensor, Tensor]]
 """Each layer that a jet went through, with its input and its product."""
 
@@ -88,15 +90,21 @@ class Dense(nn.Module):
 
     def jet(self, jet: Tensor, needs: Needs) -> Tensor:
         """[C, N, ..., in] -> [C, N, ..., out]."""
-        first = self.stack[0]
-        if first.in_features <= FUSED_INPUTS and self._fusable(jet):
-            return self._fused(jet, needs, given=False)
-        return self.finish(first.product(jet), needs)
+        if self.takes_spans(jet):
+            return self.sparse_jet(jet, [(c, 0, self.widths[0]) for c in range(len(jet))], needs)
+        return self.finish(self.stack[0].product(jet), needs)
+
+    def takes_spans(self, x: Tensor) -> bool:
+        return self.widths[0] <= FUSED_INPUTS and self._fusable(x)
+
+    def sparse_jet(self, x: Tensor, spans: list[Span], needs: Needs) -> Tensor:
+        """The same if `takes_spans`, for a jet whose channels are disjoint spans of x."""
+        return self._fused(x, tuple(chain.from_iterable(spans)), needs)
 
     def finish(self, z: Tensor, needs: Needs) -> Tensor:
         """The same, from the first layer's product z."""
         if self._fusable(z):
-            return self._fused(z, needs, given=True)
+            return self._fused(z, None, needs)
         for layer, following in pairwise(self.stack):
             z = following.product(activate(self.activation, z, layer.bias, needs))
         return self.stack[-1].biased(z)
@@ -105,24 +113,31 @@ class Dense(nn.Module):
         narrow = max(self.widths[1:]) <= FUSED_WIDTH
         return narrow and self.stack[0].tape is None and kernels.available(jet)
 
-    def _fused(self, x: Tensor, needs: Needs, given: bool) -> Tensor:
+    def _fused(self, x: Tensor, spans: tuple[int, ...] | None, needs: Needs) -> Tensor:
         parameters = [tensor for layer in self.stack for tensor in (layer.weight, layer.bias)]
-        net = rule(self.activation, needs), self.widths, given, torch.is_grad_enabled()
+        net = (
+            rule(self.activation, needs),
+            needs.channels,
+            self.widths,
+            spans,
+            torch.is_grad_enabled(),
+        )
         return _Fused.apply(net, x.contiguous(), *parameters)
 
 
 class _Fused(torch.autograd.Function):
-    """`Dense.jet`, or `Dense.finish` if the first product is given, by the kernel in dense.c."""
+    """`Dense.sparse_jet`, or without spans `Dense.finish`, by the kernel in dense.c."""
 
     @staticmethod
     def forward(ctx: Any, net: tuple, x: Tensor, *parameters: Tensor) -> Tensor:
-        chain_rule, widths, ctx.given, training = net
-        channels, points = len(x), x[0].numel() // x.shape[-1]
+        chain_rule, channels, widths, spans, training = net
+        ctx.given, points = spans is None, x[0].numel() // x.shape[-1]
         tile = LANES * max(TILE_ROWS // (LANES * channels), 1)
-        ctx.arguments = x.dtype, *chain_rule, len(widths) - 1, widths, parameters, ctx.given
+        ctx.arguments = x.dtype, *chain_rule, len(widths) - 1, widths, parameters, spans
         ctx.arguments += points, tile
         kept = (points + tile) * channels * sum(width + LANES - 1 for width in widths[2:-1])
-        saved, out = x.new_empty(kept) if training else None, x.new_empty(*x.shape[:-1], widths[-1])
+        saved = x.new_empty(kept) if training else None
+        out = x.new_empty(channels, *x.shape[1:-1], widths[-1])
         if kernels.call("dense", *ctx.arguments, x, saved, None, None, out):
             raise MemoryError
         ctx.save_for_backward(x, saved, *parameters)
@@ -131,7 +146,8 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         x, saved, *parameters = ctx.saved_tensors
-        dx = torch.empty_like(x) if ctx.needs_input_grad[1] else None
+        blank = torch.empty_like if ctx.given else torch.zeros_like  # spans may leave columns out
+        dx = blank(x) if ctx.needs_input_grad[1] else None
         gradients = [None] * ctx.given + [torch.empty_like(p) for p in parameters[ctx.given :]]
         if kernels.call("dense", *ctx.arguments, x, saved, g.contiguous(), gradients, dx):
             raise MemoryError

@@ -10,7 +10,6 @@
 typedef real vector __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
 enum { LANES = 32 / sizeof(real), DEPTH = 256 };
 #define UP(n, to) (((n) + (to) - 1) / (to) * (to))
-#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < n; i++)
 #ifdef __AVX__ /* or GCC loads it anew for each row, at half the speed */
 #define IN_REGISTER(value) __asm__("" : "+v"(value))
 #else
@@ -37,14 +36,15 @@ enum { LANES = 32 / sizeof(real), DEPTH = 256 };
 
 /* All rows of the next columns, while enough are left: `rows` at a time, and the last 4 alone. */
 #define COLUMNS(type, rows, vectors)                                                               \
-    for (idx step = vectors * sizeof(type) / sizeof(real), i; j + step <= n; j += step) {          \
+    for (idx step = vectors * sizeof(type) / sizeof(real), i; j + step <= columns; j += step) {    \
         for (i = 0; i + rows <= m; i += rows) BLOCK(type, rows, vectors);                          \
         if (rows > 4 && i < m) BLOCK(type, 4, vectors);                                            \
     }
 
-/* c [m, n] = (or +=) A b, for b [depth, n] and A_ik = a[i down + k across]. 4 divides m. */
-static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx across, const real *b,
-                     real *c, int add) {
+/* The first `columns` of c [m, n] = (or +=) A b, for b [depth, n] and A_ik = a[i down + k across].
+ * 4 divides m, and 8 the columns. */
+static void multiply_part(idx m, idx columns, idx n, idx depth, const real *a, idx down, idx across,
+                          const real *b, real *c, int add) {
     for (idx k = 0; k < depth; k += DEPTH) {
         idx j = 0, part = depth - k < DEPTH ? depth - k : DEPTH;
 #ifdef __AVX512F__ /* twice the registers, of twice the width */
@@ -55,6 +55,11 @@ static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx acros
 #endif
         COLUMNS(vector, 8, 1)
     }
+}
+
+static void multiply(idx m, idx n, idx depth, const real *a, idx down, idx across, const real *b,
+                     real *c, int add) {
+    multiply_part(m, n, n, depth, a, down, across, b, c, add);
 }
 
 /* The first column of c [m, 8] = a [m, n] b: a layer with one output. */
@@ -92,14 +97,50 @@ static void store(idx channels, idx points, idx w, idx first, idx tile, real *x,
             copy(x + (c * points + first + r) * w, t + (c * tile + r) * UP(w, 8), w);
 }
 
+/* A channel of the net's input is the columns lo .. hi of one channel of x, and zero besides. */
+typedef struct {
+    idx channel, lo, hi;
+} Span;
+
 /* The arguments of `dense`, its packed weights, and `own` numbers of `work` for each thread. */
 typedef struct {
     Rule rule;
     idx layers, given, points, tile, size, buffer, own;
     const idx *w, *at, *kept;
+    const Span *spans;
     const real *x, *g, *forward, *backward;
     real *saved, *out, *work;
 } Dense;
+
+/* The first layer's product z, for the tile of points from `first` on. It fills the spans of
+ * `input` [channels, tile, UP(w[0])], which is zero elsewhere. */
+static void first_layer(const Dense *d, idx first, real *input, real *z) {
+    idx tile = d->tile, w = d->w[0], in = UP(w, 8), o = UP(d->w[1], 8);
+    for (idx c = 0; c < d->rule.channels; c++) {
+        Span s = d->spans[c];
+        const real *x = d->x + (s.channel * d->points + first) * w + s.lo;
+        real *own = input + c * tile * in + s.lo;
+        for (idx r = 0; r < tile && first + r < d->points; r++)
+            copy(own + r * in, x + r * w, s.hi - s.lo);
+        multiply(tile, o, s.hi - s.lo, own, in, 1, d->forward + o + s.lo * o, z + c * tile * o, 0);
+    }
+}
+
+/* Its adjoint: adds to the weight's gradient `sums`, and sets the gradient in x, if wanted. */
+static void first_layer_adjoint(const Dense *d, idx first, const real *input, const real *dz,
+                                real *sums, real *scratch) {
+    idx tile = d->tile, w = d->w[0], in = UP(w, 8), units = d->w[1], o = UP(units, 8);
+    for (idx c = 0; c < d->rule.channels; c++, input += tile * in, dz += tile * o) {
+        Span s = d->spans[c];
+        idx lo = s.lo / 8 * 8, columns = UP(s.hi, 8) - lo;
+        multiply_part(UP(units, 4), columns, in, tile, dz, 1, o, input + lo, sums + lo, 1);
+        if (!d->out) continue;
+        multiply_part(tile, columns, in, units, dz, o, 1, d->backward + o + lo, scratch + lo, 0);
+        real *dx = d->out + (s.channel * d->points + first) * w + s.lo;
+        for (idx r = 0; r < tile && first + r < d->points; r++)
+            copy(dx + r * w, scratch + r * in + s.lo, s.hi - s.lo);
+    }
+}
 
 static void dense_tiles(const void *job, idx from, idx to, idx thread) {
     Dense d = *(const Dense *)job;
@@ -115,8 +156,8 @@ static void dense_tiles(const void *job, idx from, idx to, idx thread) {
         real *dz = da + buffer, *below = dz + buffer;
         real *mine = saved ? saved + first / tile * kept[layers] : NULL;
         idx in = UP(w[0], 8), o = UP(w[1], 8);
-        load(channels, points, w[given], first, tile, x, given ? z0 : input);
-        if (!given) multiply(rows, o, w[0], input, in, 1, forward + o, z0, 0);
+        if (given) load(channels, points, w[1], first, tile, x, z0);
+        else first_layer(&d, first, input, z0);
 
         if (!g) {
             real *z = z0;
@@ -137,26 +178,28 @@ static void dense_tiles(const void *job, idx from, idx to, idx thread) {
         for (idx l = last; l >= 0; l--) {
             in = UP(w[l], 8), o = UP(w[l + 1], 8);
             for (idx r = 0, n = o; r < tile; r++) EACH sums[at[l] + e] += dz[r * n + e];
-            if (l < given) break;
-            if (l || out) multiply(rows, in, w[l + 1], dz, o, 1, backward + at[l] + o, da, 0);
-            for (idx e = 0; l && e < tile * in; e += CHUNK)
+            if (!l) break;
+            multiply(rows, in, w[l + 1], dz, o, 1, backward + at[l] + o, da, 0);
+            for (idx e = 0; e < tile * in; e += CHUNK)
                 chain_chunk(d.rule, tile * in, in, e, l > 1 ? mine + kept[l - 1] : z0,
                             forward + at[l - 1], a, da, below);
-            multiply(UP(w[l + 1], 4), in, rows, dz, 1, o, l ? a : input, sums + at[l] + o, 1);
+            multiply(UP(w[l + 1], 4), in, rows, dz, 1, o, a, sums + at[l] + o, 1);
             real *done = dz;
             dz = below, below = done;
         }
-        if (out) store(channels, points, w[given], first, tile, out, given ? dz : da);
+        if (!given) first_layer_adjoint(&d, first, input, dz, sums + o, da);
+        else if (out) store(channels, points, w[1], first, tile, out, dz);
     }
 }
 
 /* Layer l maps w[l] to w[l + 1] numbers. parameters[2l] is its weight, and [2l + 1] its bias.
- * If `given`, x is the first layer's product, and not its input.
+ * x holds the net's input, in `spans`; or without those, the first layer's product.
  * Without g: out = the net's jet; `saved` (if any) gets the products of hidden layers 1 and up.
  * With g, the gradient in the net's jet: out (if any) = the gradient in x, and `gradients` are
  * set. The first product is computed again, which is cheaper than memory. Returns 0 if done. */
-int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx points, idx tile,
-          const real *x, real *saved, const real *g, real **gradients, real *out) {
+int dense(RULE, idx layers, const idx *w, real **parameters, const Span *spans, idx points,
+          idx tile, const real *x, real *saved, const real *g, real **gradients, real *out) {
+    idx given = !spans;
     idx at[layers + 1], kept[layers + 1], widest = UP(w[given], 8), rows = channels * tile;
     idx threads = thread_limit(), last = layers - 1;
     at[0] = kept[0] = kept[1] = 0;
@@ -171,7 +214,8 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
     if (!forward) return 1;
     real *backward = forward + size, *work = backward + size;
     memset(forward, 0, 2 * size * sizeof(real));
-    for (idx t = 0; g && t < threads; t++) memset(work + t * own, 0, size * sizeof(real));
+    for (idx t = 0; t < threads; t++) /* its sums and its input */
+        memset(work + t * own, 0, ((g ? size : 0) + (given ? 0 : buffer)) * sizeof(real));
     for (idx l = 0; l < layers; l++) {
         idx in = UP(w[l], 8), o = UP(w[l + 1], 8);
         memcpy(forward + at[l], parameters[2 * l + 1], w[l + 1] * sizeof(real));
@@ -183,7 +227,7 @@ int dense(RULE, idx layers, const idx *w, real **parameters, idx given, idx poin
     }
 
     Dense job = {THE_RULE, layers, given, points, tile, size, buffer, own, w, at, kept,
-                 x, g, forward, backward, saved, out, work};
+                 spans, x, g, forward, backward, saved, out, work};
     spread(dense_tiles, &job, (points + tile - 1) / tile, 1);
 
     for (idx t = 1, n = size; g && t < threads; t++) EACH work[e] += work[t * own + e];

@@ -1,4 +1,5 @@
-/* One-pass versions of `chain` and `gather` in operations.py, with their adjoints.
+/* One-pass versions of `chain` and `gather` in operations.py, and the interpolation of
+ * interpolation.py, with their adjoints; and Chebyshev polynomials.
  * Arrays are contiguous. This file is compiled through dense.c, once for each REAL. */
 #include <string.h>
 #include <tgmath.h>
@@ -11,6 +12,7 @@ enum { CHUNK = 512 }; /* numbers per channel that are worked on at once, to stay
 enum { GAP = 80 };    /* between buffers: a load stalls on a store that is a multiple of 4 KB away */
 enum { LARGE_CHAIN = 16384, LARGE_BASIS = 65536 }; /* numbers from which threads pay */
 #define EACH _Pragma("omp simd") for (idx e = 0; e < n; e++)
+#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < n; i++)
 
 /* s[k] = the k-th derivative of the activation at z + bias, for entries at .. at + n. */
 static inline void derivatives(idx kind, const real *z, const real *bias, idx width, idx at,
@@ -148,6 +150,56 @@ void gather_adjoint(idx channels, idx points, idx d, idx pool, idx n, idx routes
                     real *dtable) {
     Gather job = {channels, points, d, pool, n, routes, route, index, weight, dtable, g};
     spread(scatter_coordinates, &job, d, 1);
+}
+
+/* table: [nodes, n], whose row j is at j - 3 on an even grid; values: [points, n], at `places`. */
+typedef struct {
+    idx n;
+    const double *places;
+    real *table, *values;
+} Grid;
+enum { STENCIL = 8 };
+
+/* The first of the rows around a point, and Lagrange's weights w for them. */
+static inline real *stencil(Grid grid, idx point, real w[STENCIL]) {
+    static const double over[] = {-1 / 5040., 1 / 720., -1 / 240., 1 / 144.};
+    idx cell = grid.places[point];
+    double t = grid.places[point] - cell + 3, before[STENCIL], product = 1;
+    UNROLLED(k, STENCIL) before[k] = product, product *= t - k;
+    product = 1;
+    UNROLLED(back, STENCIL) {
+        int k = STENCIL - 1 - back;
+        w[k] = before[k] * product * (k < 4 ? over[k] : -over[back]);
+        product *= t - k;
+    }
+    return grid.table + cell * grid.n;
+}
+
+static void interpolate_points(const void *job, idx first, idx end, idx thread) {
+    Grid grid = *(const Grid *)job;
+    for (idx m = first, n = grid.n; m < end; m++) {
+        real w[STENCIL], *rows = stencil(grid, m, w), *to = grid.values + m * n;
+        EACH {
+            real sum = 0;
+            UNROLLED(k, STENCIL) sum += w[k] * rows[k * n + e];
+            to[e] = sum;
+        }
+    }
+}
+
+void interpolate(idx points, idx n, const double *places, real *table, real *out) {
+    spread(interpolate_points, &(Grid){n, places, table, out}, points, 1);
+}
+
+/* Adds to dtable, given the gradient g in the values. One thread gives the sums a fixed order. */
+void interpolate_adjoint(idx points, idx n, const double *places, real *g, real *dtable) {
+    for (idx m = 0; m < points; m++) {
+        real w[STENCIL], *rows = stencil((Grid){n, places, dtable, g}, m, w);
+        EACH {
+            real from = g[m * n + e];
+            UNROLLED(k, STENCIL) rows[k * n + e] += w[k] * from;
+        }
+    }
 }
 
 typedef struct {

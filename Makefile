@@ -5,7 +5,7 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-whole-space bench-paper reproduce-tables
+	bench-newton bench-whole-space bench-paper reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -24,6 +24,9 @@ lint: .venv/.dev
 
 bench: .venv/.bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+bench-newton: .venv/.bench
+	$(BIN)/python benchmarks/newton.py $(ARGS)
 
 bench-accuracy: .venv/.bench
 	$(BIN)/python benchmarks/accuracy.py $(ARGS)

@@ -50,3 +50,21 @@ def start(tmp_path):
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
         process.stdout.close()
+
+
+@pytest.fixture
+def interrupt_newton(monkeypatch):
+    """From the call on, Ctrl-C comes during Gauss-Newton's steps of the given numbers."""
+    from khcli.training.gauss_newton import GaussNewton
+
+    step = GaussNewton.step
+
+    def at(*numbers):
+        def interrupted(self, number, fraction):
+            if number in numbers:
+                signal.raise_signal(signal.SIGINT)
+            return step(self, number, fraction)
+
+        monkeypatch.setattr(GaussNewton, "step", interrupted)
+
+    return at

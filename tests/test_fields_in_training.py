@@ -74,7 +74,7 @@ def test_gauss_newton_solves_a_system():
     terms += [term("initial", Needs(), [1 - v, v], value=v, at=0.0) for v in (0, 1)]
     objective = objective_for(terms, [64, 64, 1, 1])
     stepper = GaussNewton(objective, schema.GaussNewton(), False)
-    for number in range(25):
+    for number in range(40):
         stepper.step(number, 0.0)
     x = torch.linspace(0, 2, 21, dtype=torch.float64)[:, None]
     assert (objective.solution(x) - torch.cat([x.sin(), x.cos()], 1)).abs().max() < 1e-4

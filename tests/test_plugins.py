@@ -1,7 +1,6 @@
 """A network from another package: the one in docs/extending.md, and some awkward ones."""
 
 import re
-import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.solution import Solution
 from khcli.solving.prepare import prepare
-from khcli.training.gauss_newton import GaussNewton
+from khcli.sweeps.worker import Worker
 from khcli.training.jacobian import jacobian
 from khcli.training.loop import build_objective, build_solution
 from khcli.training.team import Team
@@ -103,17 +102,10 @@ def test_it_trains_under_every_optimizer(name):
     assert run["params"] == {"fourier": 97, "shared": 27}[name]
 
 
-def test_it_resumes_predicts_and_needs_its_package(khorder, monkeypatch, installed):
+def test_it_resumes_predicts_and_needs_its_package(khorder, interrupt_newton, installed):
     words = ["train", *SMALL, model("fourier"), "optimizer=gauss_newton", "steps=25"]
     assert khorder(*words, "out=whole").status == 0
-    step = GaussNewton.step
-
-    def interrupted(self, number, fraction):
-        if number == 3:
-            signal.raise_signal(signal.SIGINT)
-        return step(self, number, fraction)
-
-    monkeypatch.setattr(GaussNewton, "step", interrupted)
+    interrupt_newton(3)
     assert khorder(*words, "out=run").status == 130
     assert khorder("resume", "run").status == 0
     assert weights("run") == weights("whole")
@@ -137,7 +129,8 @@ def test_it_may_take_options_and_give_several_fields_itself():
     assert jet[:, 0].tolist() == pytest.approx([10.5, 1, 3, 6])
 
 
-def test_it_sweeps(khorder):
+def test_it_sweeps(khorder, monkeypatch):
+    monkeypatch.setattr(Worker, "current", None)  # an earlier test's has not got the plug-in
     answer = khorder("sweep", *SMALL, model("fourier"), "steps=3", "seed=0,1", "out=s")
     assert answer.status == 0, answer.err
     assert [result(f"s/seed{seed}")["params"] for seed in (0, 1)] == [97, 97]

@@ -1,7 +1,6 @@
 """A network that refines: its growth, what it takes from the problem's form, and the loop."""
 
 import math
-import signal
 from dataclasses import replace
 
 import pytest
@@ -221,19 +220,13 @@ def test_a_run_returns_its_best_solution(short_rounds, monkeypatch):
     assert "budget=" in solver.advice()
 
 
-def test_interruptions_across_refinements_change_nothing(short_rounds, khorder, monkeypatch):
+def test_interruptions_across_refinements_change_nothing(short_rounds, khorder, interrupt_newton):
     with open("ball.yaml", "w", encoding="utf-8") as file:
         yaml.safe_dump(BALL, file)
     words = ["train", "problem=ball.yaml", "budget=1.3"]
     assert khorder(*words, "out=whole").status == 0
-    step, stops = GaussNewton.step, {3, 5, 8, 12}  # step 5 is the last of the first round
-
-    def interrupted(self, number, fraction):
-        if number in stops:
-            signal.raise_signal(signal.SIGINT)
-        return step(self, number, fraction)
-
-    monkeypatch.setattr(GaussNewton, "step", interrupted)
+    stops = 3, 5, 8, 12  # step 5 is the last of the first round
+    interrupt_newton(*stops)
     statuses = [
         khorder(*words, "out=run").status,
         *(khorder("resume", "run").status for _ in stops),

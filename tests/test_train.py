@@ -19,7 +19,6 @@ import khcli
 from khcli.config.compose import compose
 from khcli.errors import InputError
 from khcli.solving.prepare import prepare
-from khcli.training.gauss_newton import GaussNewton
 
 STAGES = [*TINY, "steps=120", "then=[{name:lbfgs,steps:40},{name:gauss_newton,steps:40}]"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's process controls")
@@ -197,19 +196,25 @@ def test_torchrun_gives_one_folder_and_the_steps_of_one_process(torchrun, khorde
     assert weights(folder) == pytest.approx(weights("one"), rel=1e-7, abs=1e-10)
 
 
+def test_resume_keeps_the_threads_unless_told(khorder, interrupt_newton):
+    interrupt_newton(1, 3, 5)
+    assert khorder("train", *TINY, "optimizer=gauss_newton", "steps=8", "out=run").status == 130
+    assert "threads must be positive" in khorder("resume", "run", "threads=0").err
+    try:
+        for words, threads in ([], 1), (["threads=2"], 2), ([], 2):
+            khorder("resume", "run", *words)
+            assert result("run")["threads"] == threads
+    finally:
+        torch.set_num_threads(1)
+    assert result("run")["status"] == "finished"
+
+
 @linux
-def test_torchrun_resumes_gauss_newton_as_one_process_would(torchrun, khorder, monkeypatch):
+def test_torchrun_resumes_gauss_newton_as_one_process_would(torchrun, khorder, interrupt_newton):
     # There are more residuals than parameters, so Gauss-Newton factors JᵀJ.
     words = ["train", *TINY, "points=300", "optimizer=gauss_newton", "steps=8"]
     assert khorder(*words, "out=one").status == 0
-    step = GaussNewton.step
-
-    def interrupted(self, number, fraction):
-        if number == 2:
-            signal.raise_signal(signal.SIGINT)
-        return step(self, number, fraction)
-
-    monkeypatch.setattr(GaussNewton, "step", interrupted)
+    interrupt_newton(2)
     assert khorder(*words, "out=run").status == 130
     code, output = end(torchrun("resume", "run"))
     assert code == 0 and result("run")["status"] == "finished", output

@@ -1,5 +1,8 @@
 """Finishes an interrupted run, sweep or reproduction.
 
+A run keeps its number of threads, and so ends as if it had never stopped. Add
+threads=N to change that.
+
 A sweep runs only its unfinished jobs, with the launcher that it began with. To
 change that, add jobs=N or hydra/launcher=NAME.
 """
@@ -7,6 +10,7 @@ change that, add jobs=N or hydra/launcher=NAME.
 from khcli.cli.progress import Display
 from khcli.cli.sweep import finish
 from khcli.cli.train import conclude
+from khcli.config.compose import compose
 from khcli.config.overrides import folders_and_words
 from khcli.errors import InputError
 from khcli.runs.folder import holds_run, locked
@@ -17,10 +21,14 @@ from khcli.sweeps.manifest import read_sweeps
 def main(arguments: list[str]) -> int:
     launcher, words = split_launcher(arguments)
     folders, others = folders_and_words(words)
-    if len(folders) != 1 or others:
-        raise InputError("resume takes one folder, and for a sweep jobs=N or a launcher")
-    folder = folders[0]
+    if len(folders) != 1 or any(not word.startswith("threads=") for word in others):
+        raise InputError(
+            "resume takes one folder; for a run threads=N, and for a sweep jobs=N or a launcher"
+        )
+    folder, threads = folders[0], compose(others).threads if others else None
     if sweeps := read_sweeps(folder):
+        if others:
+            raise InputError(f"{others[0]} is for one run; a sweep takes jobs=N")
         chosen = Launcher(launcher or sweeps[0].launcher)
         with locked(folder):
             return finish(folder, sweeps, chosen)
@@ -33,5 +41,5 @@ def main(arguments: list[str]) -> int:
     from khcli.runs.run import resume
 
     with Display() as display:
-        result = resume(folder, write_run_report, display)
+        result = resume(folder, write_run_report, display, threads)
     return conclude(result, folder)

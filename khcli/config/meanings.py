@@ -41,6 +41,7 @@ SECTIONS = {
         "optimizer.history": "Past steps that L-BFGS remembers",
         "optimizer.resample": "Steps on one set of points",
         "optimizer.damping": "The damping at the first step",
+        "optimizer.momentum": "The share of a step that the next one starts from",
         "optimizer.relax": "What divides the damping after a good step",
         "sampler.pool": "Values of each coordinate, for pooled points",
         "sampler.edges": "The share of points that crowd towards the edges",

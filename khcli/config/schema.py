@@ -58,6 +58,7 @@ class Lbfgs(Optimizer):
 class GaussNewton(Optimizer):
     name: str = "gauss_newton"
     damping: float = 1e-3  # at the first step
+    momentum: float = 0.7  # the share of a step that the next one starts from
     relax: float = 2.0  # what the damping is divided by after a step that lowered the loss
     cooldown: float = 0.2  # the last part of the stage, in which the steps shrink to zero
 

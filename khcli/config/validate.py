@@ -22,7 +22,7 @@ RANGES: dict[str, Range] = {
     **dict.fromkeys(("minutes", "budget", "threads", "jobs", "pool", "relax"), POSITIVE),
     **dict.fromkeys(("lr", "decay", "refresh", "history", "resample", "damping"), POSITIVE),
     **dict.fromkeys(("cooldown", "follow", "edges"), FRACTION),
-    **dict.fromkeys(("beta1", "beta2"), MOMENTUM),
+    **dict.fromkeys(("beta1", "beta2", "momentum"), MOMENTUM),
     **dict.fromkeys(("tanh_gain", "accuracy"), POSITIVE),
     "seed": ("from 0 to 2^32 - 1", lambda value: 0 <= value < 2**32),
 }

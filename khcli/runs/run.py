@@ -48,7 +48,10 @@ def run(config: Config, folder: Path, report: Report, observer: Observer | None 
         return _finish(folder, config, solver, received, report)
 
 
-def resume(folder: Path, report: Report, observer: Observer | None = None) -> Result:
+def resume(
+    folder: Path, report: Report, observer: Observer | None = None, threads: int | None = None
+) -> Result:
+    """On the threads that the run had, unless `threads` is given, which changes its rounding."""
     config, result, team = read_config(folder), read_result(folder), Team.from_environment()
     if result and result["status"] in ("finished", "diverged"):
         if team.leads and not (folder / TABLE).exists():  # it was killed while drawing
@@ -56,7 +59,7 @@ def resume(folder: Path, report: Report, observer: Observer | None = None) -> Re
         return result
     state = checkpoint.read(folder)
     plan, problem = Plan.from_dict(state["plan"]), load_problem(folder)
-    machine.tune(state["threads"])
+    machine.tune(threads or state["threads"])
     setup = _setup(config, problem, plan, observer)
     with deferred_signals() as received, _held(folder, team, lambda: None):
         # Another process may have written a later checkpoint before this one had the lock.

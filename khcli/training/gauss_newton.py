@@ -1,39 +1,34 @@
-"""Levenberg-Marquardt with geodesic acceleration, in float64, on new points at every step."""
+"""Levenberg-Marquardt with momentum and geodesic acceleration, in float64, on ever new points."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from khcli.config import schema
-from khcli.training.jacobian import jacobian
-from khcli.training.objective import Batch, Objective, per_point
+from khcli.training.least_squares import linearise
+from khcli.training.objective import Batch, Objective
 from khcli.training.optimizers import Stepper
 
 TRIES = 8  # dampings tried in one step
 PATIENCE = 5  # steps in a row with no way down, before it stops
 PROBE = 0.1  # of the step, for the second difference along it
 RAISE = 4  # the factor on the damping after a step that did not lower the loss
-LEAST_DAMPING, MOST_DAMPING = 1e-18, 1e6  # in units of Σ J² for one parameter, on average
+BRAKE = 0.5  # and that on the momentum
+LEAST_DAMPING, MOST_DAMPING = 1e-18, 1e6
 # If guarded, a step is looked at again when the next points' loss is SUSPECT times that before it,
 # and is undone if it has multiplied the loss on those points by HARMFUL.
 SUSPECT, HARMFUL = 2.0, 3.0
 SMOOTHING = 0.1  # the weight of the latest step in `gap`
-SCALING_POWER, LEAST_COLUMN = 0.7, 1e-4  # of a column's Σ J² over the mean, in its damping
-KEPT_ENTRIES = 2**25  # of J, that a guarded step keeps to save a backward pass in each try
-BLOCK = 256  # rows of the Gram matrix that one product fills
 
 
 class GaussNewton(Stepper):
-    """The step is v = −(JᵀJ + λ)⁻¹ Jᵀ r, or equally −Jᵀ (JJᵀ + λ)⁻¹ r: whichever is smaller.
+    """The step v minimises |r + Jv|² + λ|v − m|², where m is `momentum` times the step before.
 
-    JᵀJ is summed over tiles, so in parameter space memory does not grow with the points.
-    Under torchrun each process has the rows of J and r for its own points. JᵀJ and Jᵀr are then
-    summed over the processes; for JJᵀ, each gets all the rows.
+    Where J is strong, m has no say. Along a valley, which λ would let it only creep through, the
+    steps add up. Half of the acceleration along v is added, to follow the valley's bend.
 
     gap: the loss on a step's new points over that on the points just fitted, in a running mean
     """
@@ -50,12 +45,11 @@ class GaussNewton(Stepper):
             objective.sampler = replace(objective.sampler, name="sobol")
         self.damping, self.failures = options.damping, 0
         self.gap = 1.0
-        self.last: dict[
-            str, Any
-        ] = {}  # the step before: its start, and its losses before and after
+        self.velocity: Tensor | None = None
+        self.last: dict[str, Any] = {}  # the step before: its start, and its losses at both ends
 
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
-        objective, team = self.objective, self.objective.team
+        objective = self.objective
         batch = objective.draw(number)
         parts = [objective.residuals(part) for part in batch]
         if self.last:
@@ -64,37 +58,32 @@ class GaussNewton(Stepper):
         losses = self._squares(*parts)
         objective.require_finite(batch, losses)
         r = self._join(batch, parts)
-        gram, solve = self._linearise(batch, r, start)
-        size = float(gram.trace()) / len(start)
-        diagonal, unit = gram.diagonal().clone(), gram.new_tensor(size)
-        if self.scaled and len(gram) == len(start):
-            unit = size * (diagonal / size + LEAST_COLUMN) ** SCALING_POWER
+        linear = linearise(objective, batch, r, self.scaled)
 
         def residuals(at: Tensor) -> Tensor:
             self._move(at)
             return self._join(batch, [objective.residuals(part) for part in batch])
 
+        # Shorter steps at the end average over the last batches.
+        t = min((1 - fraction) / self.options.cooldown, 1.0) if self.options.cooldown else 1.0
+        m = torch.zeros_like(start) if self.velocity is None else self.velocity.to(start)
+        m, self.velocity = t * self.options.momentum * m, None
         for _ in range(TRIES):
-            gram.diagonal().copy_(diagonal + self.damping * unit)
-            factor, failed = torch.linalg.cholesky_ex(gram)
-            if not any(team.largest(float(failed))):
-                v = team.agree(solve(factor, None))
-                bend = residuals(start + PROBE * v) - 2 * r + residuals(start - PROBE * v)
+            if linear.factorise(self.damping):
+                v = linear.solve(r, m)
+                change = residuals(start + PROBE * v) - r
                 self._move(start)
-                acceleration = team.agree(solve(factor, bend / PROBE**2))
-                after = residuals(start + v + acceleration / 2)
-                new_loss, old_loss = self._squares(after, r)
+                # This is solve(change − J·PROBE·v, 0), whose first argument is second order in v.
+                bend = (linear.solve(change, -PROBE * v) + PROBE * v) / PROBE**2
+                new_loss, old_loss = self._squares(residuals(start + v + bend), r)
                 if new_loss < old_loss:
-                    # Shorter steps at the end average over the last batches.
-                    cooldown = self.options.cooldown
-                    t = min((1 - fraction) / cooldown, 1.0) if cooldown else 1.0
-                    self._move(start + t * v + t * t * acceleration / 2)
+                    self._move(start + t * v + t * t * bend)
                     self.damping = max(self.damping / self.options.relax, LEAST_DAMPING)
-                    self.failures = 0
+                    self.failures, self.velocity = 0, v + bend
                     if self.guarded and t == 1:
                         self.last = {"start": start, "before": old_loss, "after": new_loss}
                     return batch, losses
-            self.damping = min(self.damping * RAISE, MOST_DAMPING)
+            self.damping, m = min(self.damping * RAISE, MOST_DAMPING), m * BRAKE
         self._move(start)
         self.failures += 1
         if self.failures >= PATIENCE:
@@ -116,6 +105,7 @@ class GaussNewton(Stepper):
             self._move(here)
             return parts
         self.damping = min(self.damping * self.options.relax * RAISE, MOST_DAMPING)
+        self.velocity = None
         return earlier
 
     def _position(self) -> Tensor:
@@ -126,66 +116,6 @@ class GaussNewton(Stepper):
         sums = torch.stack([vector @ vector for vector in vectors])
         self.objective.team.add([sums])
         return sums.tolist()
-
-    def _linearise(
-        self, batch: Batch, r: Tensor, at: Tensor
-    ) -> tuple[Tensor, Callable[[Tensor, Tensor | None], Tensor]]:
-        """The smaller Gram matrix; and the step for r or another vector, given its factor."""
-        objective, team = self.objective, self.objective.team
-        own, total = team.span(len(r))
-        n = min(total, len(at))
-        gram = at.new_zeros(n, n)
-        tiles = (
-            rows.mul_(math.sqrt(objective.weight(part)))
-            for part in batch
-            for _, rows in jacobian(objective, part)
-        )
-        done = 0
-        if total < len(at):
-            whole = (at.new_zeros if team.size > 1 else at.new_empty)(total, len(at))
-            for rows in tiles:
-                whole[own][done : (done := done + len(rows))] = rows
-            team.add([whole])
-            _add_gram(gram, whole.T)
-
-            def solve(factor: Tensor, b: Tensor | None) -> Tensor:
-                right = at.new_zeros(total)
-                right[own] = r if b is None else b
-                team.add([right])
-                return -_solve(factor, right) @ whole
-
-            return gram, solve
-        gradient, kept = torch.zeros_like(at), []
-        keep = self.guarded and total * len(at) <= KEPT_ENTRIES
-        for rows in tiles:
-            kept += [rows] * keep
-            _add_gram(gram, rows)
-            gradient += r[done : (done := done + len(rows))] @ rows
-        team.add([gram])
-        team.add([gradient])
-
-        def pull_back(b: Tensor) -> Tensor:
-            if not keep:
-                return self._pull_back(batch, b)
-            pieces = zip(b.split([len(rows) for rows in kept]), kept, strict=True)
-            product = sum((piece @ rows for piece, rows in pieces), torch.zeros_like(at))
-            team.add([product])
-            return product
-
-        return gram, lambda factor, b: -_solve(factor, gradient if b is None else pull_back(b))
-
-    def _pull_back(self, batch: Batch, b: Tensor) -> Tensor:
-        """Jᵀ b, by a backward pass."""
-        objective, done = self.objective, 0
-        for part in batch:
-            root = math.sqrt(objective.weight(part))
-            for r, jet, slope in objective.tiles(part):
-                jet.backward(slope * per_point(part, root * b[done : (done := done + len(r))]))
-        objective.zero_missing_gradients()
-        product = torch.cat([gradient.flatten() for gradient in objective.gradients])
-        objective.team.add([product])
-        objective.solution.zero_grad()
-        return product
 
     def _join(self, batch: Batch, parts: list[Tensor]) -> Tensor:
         roots = [math.sqrt(self.objective.weight(part)) for part in batch]
@@ -198,20 +128,11 @@ class GaussNewton(Stepper):
             p.copy_(values.view_as(p))
 
     def state(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("damping", "failures", "gap", "last")}
+        return {
+            key: getattr(self, key) for key in ("damping", "failures", "gap", "last", "velocity")
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.damping, self.failures = state["damping"], state["failures"]
         self.gap, self.last = state.get("gap", 1.0), state.get("last", {})
-
-
-def _add_gram(gram: Tensor, a: Tensor) -> None:
-    """Adds aᵀa, but only the blocks of the lower triangle, which is all that Cholesky reads."""
-    cuts = [*range(0, len(gram), BLOCK), len(gram)]
-    for lo, hi in pairwise(cuts):
-        gram[lo:hi, :hi].addmm_(a[:, lo:hi].T, a[:, :hi])
-
-
-def _solve(factor: Tensor, b: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, b[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]
+        self.velocity = state.get("velocity")

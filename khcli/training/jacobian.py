@@ -16,6 +16,7 @@ from torch import Tensor
 
 from khcli.jets import Needs
 from khcli.models.autograd_jet import autograd_jet
+from khcli.models.jet_ops.products import set_outer_products
 from khcli.models.layers import Tape, taped
 from khcli.models.solution import SMALLEST_TILE, Solution
 from khcli.training.objective import Objective, Part
@@ -23,8 +24,10 @@ from khcli.training.objective import Objective, Part
 ENTRIES = 2**22  # of the Jacobian, in one tile
 
 
-def jacobian(objective: Objective, part: Part) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each tile of unpooled points: the residuals [n], and their Jacobian [n, P]."""
+def jacobian(
+    objective: Objective, part: Part, factor: float = 1.0
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each tile of unpooled points: the residuals [n], and `factor` × their Jacobian [n, P]."""
     solution, parameters = objective.solution, objective.parameters
     most = max(ENTRIES // sum(parameter.numel() for parameter in parameters), SMALLEST_TILE)
     done = 0
@@ -32,9 +35,11 @@ def jacobian(objective: Objective, part: Part) -> Iterator[tuple[Tensor, Tensor]
         for r, jet, slope in objective.tiles(part, most):
             x = part.points.x[done : (done := done + jet.shape[1])]
             if solution.network.layered and _uses_each_once(tape, parameters):
-                rows = _from_tape(tape, parameters, jet, slope)
+                rows = _from_tape(tape, parameters, jet, factor * slope)
             else:
-                rows = _point_by_point(solution, x.to(slope.device), part.term.needs, slope)
+                rows = _point_by_point(
+                    solution, x.to(slope.device), part.term.needs, factor * slope
+                )
             tape.clear()
             yield r, rows[0::2] + rows[1::2] if part.term.paired else rows
 
@@ -50,14 +55,9 @@ def _from_tape(tape: Tape, parameters: list[Tensor], jet: Tensor, slope: Tensor)
     block = dict(zip(parameters, rows.split(sizes, 1), strict=True))
     cotangents = torch.autograd.grad(jet, [z for _, _, z in tape], slope)
     for (layer, a, _), g in zip(tape, cotangents, strict=True):
-        block[layer.weight].copy_((_by_point(g).mT @ _by_point(a.detach())).flatten(1))
-        block[layer.bias].copy_(_by_point(g[:1]).sum(1))
+        set_outer_products(block[layer.weight], g, a.detach())
+        block[layer.bias].copy_(g[0].reshape(len(rows), -1, layer.out_features).sum(1))
     return rows
-
-
-def _by_point(jet: Tensor) -> Tensor:
-    """[C, N, ..., W] -> [N, C·..., W]. An inner net has one more axis, for the coordinates."""
-    return jet.transpose(0, 1).flatten(1, -2)
 
 
 def _point_by_point(solution: Solution, x: Tensor, needs: Needs, slope: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 /* One-pass versions of `chain` and `gather` in operations.py, and the interpolation of
  * interpolation.py, with their adjoints; and Chebyshev polynomials.
- * Arrays are contiguous. This file is compiled through dense.c, once for each REAL. */
+ * Arrays are contiguous. This file is compiled through gram.c, once for each REAL. */
 #include <string.h>
 #include <tgmath.h>
 

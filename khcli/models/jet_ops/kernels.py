@@ -19,7 +19,9 @@ import torch
 from torch import Tensor
 
 # The first includes the others.
-SOURCES = [Path(__file__).with_name(name) for name in ("dense.c", "kernels.c", "threads.c")]
+SOURCES = [
+    Path(__file__).with_name(name) for name in ("gram.c", "dense.c", "kernels.c", "threads.c")
+]
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]

@@ -1,7 +1,8 @@
 """`make bench-newton`: the time that Gauss-Newton takes to a given error, beside an earlier commit.
 
-It takes half an hour of one core, and goes on where it stopped: a finished run is a row of
-results/newton.csv. Arguments choose problems. It rewrites the table in docs/speed.md.
+The earlier code trains for a minute, and today's until it is as accurate. That takes half an hour
+of one core in all, and goes on where it stopped: results/newton.json has the finished runs.
+Arguments choose problems. It rewrites the table in docs/speed.md.
 """
 
 import json
@@ -12,11 +13,11 @@ import tempfile
 import time
 from contextlib import suppress
 from itertools import product
+from statistics import median
 
 import oracles
-import pandas as pd
 import torch
-from common import RESULTS, ROOT, append, hardware, in_new_process, markdown, publish, read
+from common import RESULTS, ROOT, hardware, in_new_process, markdown, publish
 
 from khcli.config.compose import compose
 from khcli.jets import Points
@@ -26,94 +27,110 @@ from khcli.solving.solve import solve
 from khcli.training.gauss_newton import GaussNewton
 
 BEFORE = "a682831"  # the last commit with plain Levenberg-Marquardt on PyTorch's products
-TIMES = RESULTS / "newton.csv"
+CURVES = RESULTS / "newton.json"
 SEEDS = (0, 1, 2)
-LONGEST = 150  # seconds of Gauss-Newton, after which a run is given up
-MEASURED = 2000  # points
-PROBLEMS = {  # the kind, the error to reach, and the keys besides model=khorder
-    "heat6d": ("nonlinear evolution", 5e-5, []),
-    "exit_time": ("elliptic, with corners", 2e-4, []),
-    "chain10d": ("oscillatory", 2e-5, []),
-    "kovasznay": ("nonlinear system", 5e-5, []),
-    "fit10d": ("fit", 2e-5, ["recipe=precise"]),
+MOMENTS = (15, 60)  # seconds of the earlier code's Gauss-Newton, at which its error is taken
+MEASURED, SMOOTHED = 2000, 5  # points for the error, and steps in its running median
+PROBLEMS = {  # the kind, and the keys besides model=khorder
+    "heat6d": ("nonlinear evolution", []),
+    "exit_time": ("elliptic, with corners", []),
+    "chain10d": ("oscillatory", []),
+    "kovasznay": ("nonlinear system", []),
+    "fit10d": ("fit", ["recipe=precise"]),
 }
+Curve = list[tuple[float, float]]  # CPU seconds, and each error that was the lowest so far
 
 
 class Ended(Exception):
-    """Only this benchmark, and not the run, knows when the true error is low enough."""
+    """Only this benchmark, and not the run, sees the true error."""
 
 
-def seconds_to_error(name: str, seed: str) -> dict[str, float]:
-    """CPU seconds from the first step of Gauss-Newton on, and those of the training before it."""
+def trained(name: str, seed: int, aim: float) -> dict:
+    """The curve from Gauss-Newton's first step on, and the seconds of SOAP before that."""
     machine.tune(1)
-    _, aim, keys = PROBLEMS[name]
-    problem, plan, _ = prepare(compose([f"problem={name}", "model=khorder", f"seed={seed}", *keys]))
+    keys = f"problem={name}", "model=khorder", f"seed={seed}", *PROBLEMS[name][1]
+    problem, plan, _ = prepare(compose(list(keys)))
     truth = evaluation.known_values(problem)
     if truth is None:
         x, u, _ = oracles.truth(name)
         truth = Points(torch.from_numpy(x), values=torch.from_numpy(u))
     truth, step = truth[:: len(truth) // MEASURED], GaussNewton.step
-    figures = {"seconds": math.inf, "steps": 0}
-    origin = time.process_time()
+    errors, run, origin = [], {"curve": [(0.0, 1.0)]}, time.process_time()
 
     def watched(stepper: GaussNewton, number: int, fraction: float) -> object:
         nonlocal origin
-        first = figures.setdefault("before", time.process_time() - origin)
-        outcome = step(stepper, number, fraction)
-        now, figures["steps"] = time.process_time(), figures["steps"] + 1
-        if now - origin - first > LONGEST:
-            raise Ended
-        if (evaluation.relative_error(problem, stepper.objective.solution, truth) or 1) <= aim:
-            figures["seconds"] = now - origin - first
+        soap = run.setdefault("soap", round(time.process_time() - origin, 1))
+        outcome, now = step(stepper, number, fraction), time.process_time()
+        errors.append(evaluation.relative_error(problem, stepper.objective.solution, truth))
+        seconds, error = now - origin - soap, float(f"{median(errors[-SMOOTHED:]):.2e}")
+        if error < run["curve"][-1][1]:
+            run["curve"].append((round(seconds, 1), error))
+        if error <= aim or seconds > max(MOMENTS):
             raise Ended
         origin += time.process_time() - now
         return outcome
 
-    GaussNewton.step = watched  # type: ignore[method-assign, assignment]
+    GaussNewton.step = watched
     with suppress(Ended):
         solve(problem, plan)
-    return figures
+    return run
 
 
-def measure(names: list[str]) -> None:
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(
-            ["git", "archive", BEFORE, "khcli", "conf", "examples"], cwd=ROOT
+def error_at(curve: Curve, seconds: float) -> float:
+    return min(error for when, error in curve if when <= seconds)
+
+
+def seconds_to(curve: Curve, aim: float) -> float:
+    return min((when for when, error in curve if error <= aim), default=math.inf)
+
+
+def aim_at(runs: list[dict], seconds: float) -> float:
+    return median(error_at(run["curve"], seconds) for run in runs)
+
+
+def measure(results: dict, name: str, code: str, folder: str) -> None:
+    """Adds the seeds that are missing, with the package in `folder`."""
+    of_problem = results.setdefault(name, {})
+    aim = 0 if code == BEFORE else aim_at(of_problem[BEFORE], max(MOMENTS))
+    runs = of_problem.setdefault(code, [])
+    for seed in SEEDS[len(runs) :]:
+        runs.append(in_new_process("newton.py", "run", name, seed, aim, PYTHONPATH=folder))
+        CURVES.write_text(json.dumps(results).replace('{"curve"', '\n{"curve"') + "\n")
+
+
+def table(results: dict) -> str:
+    def shown(times: list[float]) -> str:
+        low, middle, high = (
+            f"{time:.0f}" if time < math.inf else f"over {max(MOMENTS)}"
+            for time in (min(times), median(times), max(times))
         )
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        codes = {BEFORE: earlier, "now": str(ROOT)}
-        for seed, name, code in product(SEEDS, names, codes):
-            done = read(TIMES, "problem", "seed", "code")
-            if not ((done.problem == name) & (done.seed == seed) & (done.code == code)).any():
-                figures = in_new_process("newton.py", "run", name, seed, PYTHONPATH=codes[code])
-                row = {"problem": name, "seed": seed, "code": code, **figures}
-                append(TIMES, pd.DataFrame([row]))
-
-
-def table() -> str:
-    def shown(seconds: float) -> str:
-        return f"{seconds:.0f}" if seconds < math.inf else "not reached"
+        return f"{middle} ({low} to {high})"
 
     rows = []
-    for name, runs in read(TIMES, "problem").groupby("problem", sort=False):
-        kind, aim, _ = PROBLEMS[name]
-        old, new = (runs[runs.code == code] for code in (BEFORE, "now"))
-        cells = [
-            f"{shown(s.median())} ({shown(s.min())} to {shown(s.max())})"
-            for s in (old.seconds, new.seconds)
-        ]
-        alone = old.seconds.median() / new.seconds.median()
-        whole = (old.seconds + old.before).median() / (new.seconds + new.before).median()
-        rows.append([f"`{name}`", kind, f"{aim:.0e}", *cells, f"{alone:.1f}", f"{whole:.1f}"])
+    for (name, runs), moment in product(results.items(), MOMENTS):
+        aim = aim_at(runs[BEFORE], moment)
+        old, new = ([seconds_to(r["curve"], aim) for r in runs[code]] for code in (BEFORE, "now"))
+        soap = median(run["soap"] for run in runs["now"])
+        cells = f"{aim:.1e}", shown(old), shown(new), f"{median(old) / median(new):.1f}"
+        rows.append([f"`{name}`", PROBLEMS[name][0], *cells, f"{soap:.0f}"])
     header = ["problem", "kind", "error", f"seconds at {BEFORE}", "seconds now", "times sooner"]
-    return f"{markdown([*header, 'counting SOAP before it'], rows)}\n\n{hardware()}."
+    return f"{markdown([*header, 'seconds of SOAP before'], rows)}\n\n{hardware()}."
+
+
+def main(names: list[str]) -> None:
+    results = json.loads(CURVES.read_text()) if CURVES.exists() else {}
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.check_output(["git", "archive", BEFORE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for (code, folder), name in product([(BEFORE, earlier), ("now", str(ROOT))], names):
+            measure(results, name, code, folder)
+    publish("speed.md", "newton", table(results))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["run"]:
-        print(json.dumps(seconds_to_error(*sys.argv[2:])))
+        print(json.dumps(trained(sys.argv[2], int(sys.argv[3]), float(sys.argv[4]))))
     elif unknown := set(sys.argv[1:]) - set(PROBLEMS):
         sys.exit(f"unknown: {', '.join(unknown)}; choose among {', '.join(PROBLEMS)}")
     else:
-        measure(sys.argv[1:] or list(PROBLEMS))
-        publish("speed.md", "newton", table())
+        main(sys.argv[1:] or list(PROBLEMS))

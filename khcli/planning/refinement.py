@@ -32,7 +32,7 @@ BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
 # Later rounds.
 STEPS, FEWEST_STEPS, FEWEST_AFTER_GROWTH = 120, 10, 60  # of Gauss-Newton
 LAST_ROUND = 3.5  # a round takes all that is left, if that is under this many times its own work
-FAST = 2.0  # a residual that fell this many times late in a round needs time, and no larger net
+FAST = 1.35  # with a higher `gain` a round needs more time, and no larger net
 LOST = 0.1  # an estimate above which the net has not found the solution's shape
 HIGHER, WIDER, MORE_POINTS = 1.3, 1.35, 1.5  # factors on p, on gw, and on the points
 UNRESOLVED = 3.0  # the highest degrees' part in u over the error, from which p is too low
@@ -48,7 +48,7 @@ class Findings:
 
     tail:     how much u changes without the inner functions' highest degrees
     mismatch: of the given boundary and initial values
-    gain:     the factor by which the residual fell in the later part of the round
+    gain:     the factor by which the residual fell in the last fifth before the cooldown
     gap:      Gauss-Newton's loss on fresh points over that on the points it had fitted
     sizes:    of each field, about its offset
     """

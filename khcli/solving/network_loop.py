@@ -192,7 +192,7 @@ class NetworkLoop(Watcher):
         fifth = len(residuals) // 5  # the last one is the cooldown
         gain = 1.0
         if fifth:
-            earlier, later = (residuals[k * fifth : (k + 1) * fifth] for k in (1, 3))
+            earlier, later = (residuals[k * fifth : (k + 1) * fifth] for k in (2, 3))
             gain = statistics.median(earlier) / (statistics.median(later) or math.inf)
         return Findings(
             error=record.latest["error"],

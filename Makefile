@@ -5,7 +5,7 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-newton bench-whole-space bench-paper reproduce-tables
+	bench-newton bench-whole-space bench-paper gallery reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -45,6 +45,9 @@ bench-whole-space: .venv/.dev
 
 bench-paper: .venv/.dev
 	$(BIN)/python benchmarks/paper.py $(ARGS)
+
+gallery: .venv/.bench
+	$(BIN)/python benchmarks/gallery.py
 
 reproduce-tables: .venv/.dev
 	$(BIN)/khorder reproduce $(if $(TABLES),tables=$(TABLES)) $(if $(RECIPE),recipe=$(RECIPE)) \

@@ -1,40 +1,125 @@
-"""docs/gallery.md, from the runs that `make bench-refine` has made."""
+"""`make gallery`: docs/gallery.md, with each example's file, picture, error, estimate and time.
 
+It first runs the examples that have no result or no picture, through the benchmarks that own them.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
-from common import ROOT, publish
-from oracles import problem_file
+from common import RESULTS, ROOT, publish
 from PIL import Image
 
 from khcli.config import catalog
 from khcli.reports.tables import escape_markdown
 
-PICTURES = ROOT / "docs" / "figures" / "gallery"
-GROUPS = {"examples": "First examples", "hard": "Hard problems", "fields": "Several fields"}
+PICTURES, OUTPUTS = ROOT / "docs" / "figures" / "gallery", ROOT / "outputs"
 LARGEST = (1000, 800)  # pixels
+GROUPS = {"examples": "First examples", "hard": "Hard problems", "fields": "Several fields"}
+WHOLE_SPACE = sorted(path.stem for path in (ROOT / "examples" / "whole_space").glob("*.yaml"))
+REPEATED = {  # the case of inverse.py, and the picture
+    "spreading": ("spreading from its file", "solution.png"),
+    "lorenz": ("lorenz", "solution.png"),
+    "tangled": ("tangled", "solution.png"),
+    "conductivity": ("conductivity", "solution.png"),
+    "aquifer": ("aquifer", "spread.png"),
+    "drum": ("`drum`", "modes.png"),
+    "oscillator": ("`oscillator`", "solution.png"),
+}
 
 
-def entry(run: pd.Series, folders: Path) -> str:
-    file, drawn = problem_file(run.problem), folders / f"{run.group}-{run.problem}" / "solution.png"
-    if drawn.exists():  # otherwise the picture of an earlier run stays
-        with Image.open(drawn) as image:
+class Entry(NamedTuple):
+    section: str
+    name: str
+    figures: str
+    drawn: Path  # if that run's folder is gone, the picture that was taken from it stays
+
+
+def figures(error: float, estimate: float, seconds: float) -> str:
+    return f"Error {error:.1e}, estimate {estimate:.1e}, {seconds:.0f} s"
+
+
+def forward_entries() -> Iterator[Entry]:
+    runs = pd.read_csv(RESULTS / "refine.csv").dropna(subset="rel_l2").sort_values("problem")
+    for group, title in GROUPS.items():
+        for run in runs[runs.group == group].itertuples():
+            text = f"{figures(run.rel_l2, run.error_estimate, run.seconds)} with {run.model}."
+            drawn = OUTPUTS / "refine" / f"{group}-{run.problem}" / "solution.png"
+            yield Entry(title, run.problem, text, drawn)
+
+
+def whole_space_entries() -> Iterator[Entry]:
+    runs = pd.read_csv(RESULTS / "whole_space.csv").set_index("case")
+    for name, run in runs.loc[WHOLE_SPACE].iterrows():
+        text = figures(run.error, run.estimate, run.seconds) + ", with a warning" * bool(
+            run.warnings
+        )
+        yield Entry(
+            "The whole space", name, f"{text}.", OUTPUTS / "whole_space" / name / "solution.png"
+        )
+
+
+def repeated_entries() -> Iterator[Entry]:
+    found = json.loads((RESULTS / "inverse.json").read_text())
+    for name, (case, picture) in REPEATED.items():
+        run = found[case]
+        if "constants" in run:
+            constants = "; ".join(
+                f"{c['name']} = {c['value']:.4g} ± {(c['high'] - c['low']) / 2:.2g} "
+                f"(truly {c['truth']:.4g})"
+                for c in run["constants"]
+            )
+            text = f"{constants}, in {run['cpu']:.0f} s"
+        elif "ratio" in run:
+            text = f"k/c = {run['ratio']:.4g} (truly {run['truth']:g}), in {run['cpu']:.0f} s"
+            text += ", with a warning" * run["warned"]
+        else:
+            text = figures(run["error"], run.get("estimate") or run["error_estimate"], run["cpu"])
+        title = "Inverse problems, families and eigenvalues"
+        yield Entry(title, name, f"{text}.", OUTPUTS / "inverse" / name / picture)
+
+
+def markdown(entry: Entry) -> str:
+    name, file = entry.name, catalog.find("example", entry.name).relative_to(ROOT).as_posix()
+    if entry.drawn.exists():
+        with Image.open(entry.drawn) as image:
             image.thumbnail(LARGEST)
-            image.convert("RGB").quantize().save(PICTURES / f"{run.problem}.png", optimize=True)
-    description = escape_markdown(catalog.describe("example", run.problem))
-    figures = f"Error {run.rel_l2:.1e}, estimate {run.error_estimate:.1e}, {run.seconds:.0f} s"
+            image.convert("RGB").quantize().save(PICTURES / f"{name}.png", optimize=True)
+    description = escape_markdown(catalog.describe("example", name))
     return (
-        f"### [{run.problem}](../{file.relative_to(ROOT).as_posix()})\n\n"
-        f"{description} {figures} with {run.model}.\n\n"
-        f"![{run.problem}](figures/gallery/{run.problem}.png)"
+        f"### [{name}](../{file})\n\n{description} {entry.figures}\n\n"
+        f"![{name}](figures/gallery/{name}.png)"
     )
 
 
-def report(runs: pd.DataFrame, folders: Path) -> None:
+def report() -> None:
+    sections: dict[str, list[str]] = {}
+    for entry in (*forward_entries(), *whole_space_entries(), *repeated_entries()):
+        sections.setdefault(entry.section, [f"## {entry.section}"]).append(markdown(entry))
+    publish("gallery.md", "gallery", "\n\n".join(map("\n\n".join, sections.values())))
+
+
+def measure() -> None:
+    def run(script: str, *words: str) -> None:
+        subprocess.run([sys.executable, Path(__file__).with_name(script), *words], check=True)
+
+    def undrawn(name: str) -> bool:
+        return not (PICTURES / f"{name}.png").exists()
+
+    run("refine.py", *GROUPS)
+    if names := [entry.name for entry in forward_entries() if undrawn(entry.name)]:
+        run("refine.py", *GROUPS, *names, "again=true")
+    if names := list(filter(undrawn, WHOLE_SPACE)):
+        run("whole_space.py", *names)
+    if cases := [case for name, (case, _) in REPEATED.items() if undrawn(name)]:
+        run("inverse.py", *cases)
+
+
+if __name__ == "__main__":
     PICTURES.mkdir(exist_ok=True)
-    sections = []
-    for group, title in GROUPS.items():
-        own = runs[(runs.group == group) & runs.rel_l2.notna()].sort_values("problem")
-        entries = [entry(run, folders) for _, run in own.iterrows()]
-        sections += [f"## {title}", *entries] if entries else []
-    publish("gallery.md", "gallery", "\n\n".join(sections))
+    measure()
+    report()

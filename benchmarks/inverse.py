@@ -21,7 +21,7 @@ from pathlib import Path
 
 import inverse_oracles as oracles
 import numpy as np
-from common import RESULTS, gigabytes, hardware, markdown, publish
+from common import RESULTS, ROOT, gigabytes, hardware, markdown, publish
 from scipy import special
 
 import khcli
@@ -38,20 +38,33 @@ SPRINGS = "sum((x[i] - x[i+1])^2, i, 1, d - 1)/2"
 
 
 def run(problem: str | dict, *keys: str) -> dict:
-    """A whole run, with its checks and pictures; its solution is under "solution"."""
-    with tempfile.TemporaryDirectory() as folder:
+    """A whole run, with its checks and pictures; its solution is under "solution".
+
+    The folder of an example that is run as it stands is kept, for the gallery.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        kept = isinstance(problem, str) and not keys
+        folder = str(ROOT / "outputs" / "inverse" / problem) if kept else scratch
         began = time.process_time()
-        result = khcli.train(*keys, problem=problem, out=folder, threads=1)
+        result = khcli.train(*keys, problem=problem, out=folder, overwrite=True, threads=1)
         return {**result, "cpu": time.process_time() - began, "solution": khcli.load(folder)}
 
 
 def constants(name: str, truth: dict, classical: Callable[[], dict], guesses: dict) -> dict:
     result, peer = run(name, *(f"problem.infer.{k}={v}" for k, v in guesses.items())), classical()
+    guesses = compose([f"problem={name}"]).problem["infer"] | guesses
     rows = [
         {"name": k, "guess": guesses[k], "truth": truth[k], **each, "scipy": peer[k]}
         for k, each in result["inferred"].items()
     ]
     return {"problem": name, "constants": rows, "cpu": result["cpu"]}
+
+
+def tangled() -> dict:
+    result = run("tangled")
+    k, c = (result["inferred"][name]["value"] for name in "kc")
+    warned = bool(result["warnings"])
+    return {"ratio": k / c, "truth": oracles.SPREADING["D"], "warned": warned, "cpu": result["cpu"]}
 
 
 def coverage() -> dict:
@@ -153,7 +166,7 @@ CONSTANTS = {
         for D in (0.002, 0.2)
         for rate in (0.3, 30)
     },
-    "lorenz": partial(LORENZ, dict.fromkeys(oracles.LORENZ, 1)),
+    "lorenz": partial(LORENZ, {}),
 }
 FAMILIES = {"aquifer": aquifer, "aquifer coarse": partial(aquifer, "accuracy=3e-4")}
 MODES = {
@@ -185,6 +198,8 @@ MODES = {
 }
 CASES = {
     **CONSTANTS,
+    "spreading from its file": partial(SPREADING, {}),
+    "tangled": tangled,
     "coverage": coverage,
     "conductivity": conductivity,
     **FAMILIES,

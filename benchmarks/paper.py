@@ -26,12 +26,17 @@ TABLES, LONG = RESULTS / "tables", RESULTS / "runs.csv"
 HELMHOLTZ = "recipe=paper problem=helmholtz2d model=khorder p=7"
 CELL = "budget=20 points=1000 boundary_points=200"  # these two as in their tables
 CHAIN = "problem=helmholtz10d_chain budget=80"
+HEADLINE = "problem=helmholtz10d_chain model=khorder p=7"
+TNN = "model=tnn steps=8000 then=[{name:lbfgs,steps:4000,resample:4000}]"
 RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-helmholtz2d": ("helmholtz2d", HELMHOLTZ),
     "protocol-no-gain": ("helmholtz2d", f"{HELMHOLTZ} tanh_gain=1"),
     "protocol-pinn": ("helmholtz2d", "recipe=paper problem=helmholtz2d model=pinn"),
     "protocol-poisson2d": ("poisson2d", "recipe=paper problem=poisson2d model=khorder p=9"),
-    "longer-tnn": ("poisson_tensor", "problem=poisson10d_tensor model=tnn budget=250"),
+    "protocol-horder": ("poisson2d", "recipe=paper problem=poisson2d model=horder p=9"),
+    "protocol-chain": ("helmholtz10d_chain", f"recipe=paper {HEADLINE}"),
+    "longer-tnn5d": ("poisson_tensor", f"problem=poisson5d_tensor {TNN}"),
+    "longer-tnn10d": ("poisson_tensor", f"problem=poisson10d_tensor {TNN}"),
     "steep-khorder3": ("poisson2d", f"problem=poisson2d model=khorder p=3 {CELL}"),
     "steep-khorder9": ("poisson2d", f"problem=poisson2d model=khorder p=9 {CELL}"),
     "steep-horder9": ("poisson2d", f"problem=poisson2d model=horder p=9 {CELL} input_std=3.6"),

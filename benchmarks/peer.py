@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable
 from itertools import pairwise
+from statistics import median
 from typing import Any
 
 os.environ["DDE_BACKEND"] = "pytorch"
@@ -101,7 +102,7 @@ def step(name: str, seconds: float) -> dict[str, Any]:
     callbacks = [dde.callbacks.PDEPointResampler(period=1), clock]
     model.train(iterations=10**6, display_every=10**6, callbacks=callbacks, verbose=0)
     marks = clock.times[:: BLOCK if len(clock.times) > 2 * BLOCK else 1]
-    return {"seconds": min(b - a for a, b in pairwise(marks)) / clock.times.index(marks[1])}
+    return {"seconds": median(b - a for a, b in pairwise(marks)) / clock.times.index(marks[1])}
 
 
 def example_model(problem: Problem, stage: Any, optimizer: str) -> Any:

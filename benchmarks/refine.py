@@ -1,7 +1,7 @@
 """`make bench-refine`: the true error, estimate and cost of `khorder train problem=FILE`.
 
 Run it again to go on: finished runs are rows of results/refine.csv. An interrupted run starts
-afresh, so that its time is true. It rewrites docs/benchmarks.md and docs/gallery.md.
+afresh, so that its time is true. It rewrites docs/benchmarks.md.
 
   GROUP ...        examples, hard, fields, further, short, first_try or release
   NAME ...         only these problems
@@ -23,7 +23,6 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from itertools import cycle
 
-import gallery
 import pandas as pd
 import refine_report
 from common import RESULTS, ROOT, append, gigabytes, in_new_process, read
@@ -169,7 +168,6 @@ def main(arguments: list[str]) -> None:
     finally:
         pool.shutdown(cancel_futures=True)
     refine_report.report(read(RUNS, *COLUMNS))
-    gallery.report(read(RUNS, *COLUMNS), FOLDERS)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from itertools import product
 from pathlib import Path
+from statistics import median
 
 from common import KEEP_MEMORY, hardware, in_new_process, markdown, publish
 
@@ -17,8 +21,9 @@ from khcli.planning import cost
 from khcli.solving import evaluation
 from khcli.solving.prepare import prepare
 
-SECONDS = 4
+SECONDS, ROUNDS = 3, 3  # for one figure; and of all the figures that are compared, in turn
 PAPER = ("recipe=paper", "p=7")
+HEADLINE = ("helmholtz2d", "helmholtz10d_chain")
 
 
 def step(problem: str, *keys: str, model: str = "khorder", **environment: str) -> dict:
@@ -26,60 +31,95 @@ def step(problem: str, *keys: str, model: str = "khorder", **environment: str) -
     return in_new_process("step.py", SECONDS, *keys, **environment)
 
 
-def ms(figures: dict) -> str:
-    return f"{1e3 * figures['seconds']:,.{0 if figures['seconds'] > 0.1 else 1}f}"
+def ms(seconds: float) -> str:
+    return f"{1e3 * seconds:,.{0 if seconds > 0.1 else 1}f}"
+
+
+def ranged(values: Iterable[float], shown: Callable[[float], str] = "{:.2f}".format) -> str:
+    ordered = sorted(values)
+    return f"{shown(median(ordered))} ({shown(ordered[0])} to {shown(ordered[-1])})"
+
+
+def floor(figures: dict) -> float:
+    return figures["flops"] / max(figures["sgemm"].values())
 
 
 def against_deepxde() -> str:
-    rows = []
-    for problem in ("helmholtz2d", "helmholtz10d_chain"):
-        ours, plain = step(problem, *PAPER), step(problem, *PAPER, KHORDER_KERNELS="0")
-        peers = [
-            in_new_process("peer.py", "step", problem, SECONDS, **e) for e in ({}, KEEP_MEMORY)
-        ]
-        floor = ours["flops"] / ours["sgemm"]
-        gain, excess = min(p["seconds"] for p in peers) / ours["seconds"], ours["seconds"] / floor
-        rows.append(
-            [
-                problem,
-                *map(ms, (ours, plain, *peers, {"seconds": floor})),
-                f"{gain:.1f}×",
-                f"{excess:.2f}×",
-            ]
+    columns, rates = [], []
+    for problem in HEADLINE:
+        ours, plain, peer = [], [], []
+        for _ in range(ROUNDS):
+            ours.append(step(problem, *PAPER))
+            plain.append(step(problem, *PAPER, KHORDER_KERNELS="0"))
+            peer.append(in_new_process("peer.py", "step", problem, SECONDS, **KEEP_MEMORY))
+        gains = (them["seconds"] / us["seconds"] for us, them in zip(ours, peer, strict=True))
+        columns.append(
+            {
+                "khorder, ms": ranged((run["seconds"] for run in ours), ms),
+                "without a C compiler, ms": ranged((run["seconds"] for run in plain), ms),
+                "DeepXDE, ms": ranged((run["seconds"] for run in peer), ms),
+                "times faster than DeepXDE": ranged(gains, "{:.1f}".format),
+                "the floor, ms": ranged(map(floor, ours), ms),
+                "times the floor": ranged(run["seconds"] / floor(run) for run in ours),
+            }
         )
-    header = ["ms a step", "khorder", "without a C compiler", "DeepXDE", "DeepXDE, tuned allocator"]
-    table = markdown([*header, "floor", "faster than DeepXDE", "above the floor"], rows)
-    return f"{table}\n\n{hardware()}; sgemm ran at {ours['sgemm'] / 1e9:.0f} GFLOP/s."
+        rates += [run["sgemm"] for run in ours]
+    table = markdown(["", *HEADLINE], [[row, *(c[row] for c in columns)] for row in columns[0]])
+    named = (f"{name} {median(r[name] for r in rates) / 1e9:.0f}" for name in rates[0])
+    return f"{table}\n\n{hardware()}. GFLOP/s of sgemm: {', '.join(named)}."
+
+
+def busy() -> str:
+    """The demo's step, alone and beside a process that only computes."""
+    choices = {"the default": [], "`threads=1`": ["threads=1"], "`threads=2`": ["threads=2"]}
+    times: dict[tuple[str, int], list[float]] = defaultdict(list)
+    for _, others in product(range(ROUNDS), (0, 1)):
+        spin = [sys.executable, "-c", "while True: pass"]
+        spinning = [subprocess.Popen(spin) for _ in range(others)]
+        try:
+            for name, keys in choices.items():
+                times[name, others].append(step("helmholtz2d", *keys)["seconds"])
+        finally:
+            for process in spinning:
+                process.kill()
+                process.wait()
+    rows = [[name, *(ranged(times[name, others], ms) for others in (0, 1))] for name in choices]
+    return markdown(["ms a step", "on a quiet machine", "with one core busy"], rows)
 
 
 def pooling() -> str:
     rows = []
     for problem in ("helmholtz2d", "fit50d"):
         plain, pooled = (step(problem, *PAPER, f"sampler={name}") for name in ("uniform", "pooled"))
-        gain = plain["seconds"] / pooled["seconds"]
-        rows.append([problem, ms(plain), ms(pooled), f"{gain:.2f}×"])
-    return markdown(["ms a step", "uniform", "pooled", "gain"], rows)
+        rows.append([problem, f"{plain['seconds'] / pooled['seconds']:.1f}"])
+    return markdown(["problem", "times faster than uniform points"], rows)
 
 
 def models() -> str:
-    rows = []
-    for model in ("khorder", "horder", "pinn"):
-        figures = step("helmholtz2d", *PAPER, model=model)
-        excess = figures["seconds"] * figures["sgemm"] / figures["flops"]
-        rows.append([model, f"{figures['params']:,}", ms(figures), f"{excess:.2f}×"])
-    return markdown(["helmholtz2d", "parameters", "ms a step", "above its floor"], rows)
+    runs = {name: step("helmholtz2d", *PAPER, model=name) for name in ("khorder", "horder", "pinn")}
+    rows = [
+        [name, f"{run['params']:,}", f"{run['seconds'] / runs['khorder']['seconds']:.1f}"]
+        for name, run in runs.items()
+    ]
+    return markdown(["helmholtz2d", "parameters", "a step, over khorder's"], rows)
 
 
 def memory() -> str:
     cases = [
         ("helmholtz10d_chain", f"points={8000 * n}", f"boundary_points={2000 * n}") for n in (1, 10)
-    ] + [("poisson10d_sum", f"problem.d={d}") for d in (2, 10, 50, 100)]
-    rows = []
-    for problem, *keys in cases:
-        figures = step(problem, *PAPER, *keys)
-        cells = f"{figures['params']:,}", ms(figures), f"{figures['gigabytes']:.2f}"
-        rows.append([f"`{' '.join([problem, *keys])}`", *cells])
-    return markdown(["problem", "parameters", "ms a step", "peak GB"], rows)
+    ] + [("poisson10d_sum", f"problem.d={d}") for d in (2, 50, 100)]
+    runs = {" ".join([problem, *keys]): step(problem, *PAPER, *keys) for problem, *keys in cases}
+    first = next(iter(runs.values()))["seconds"]
+    rows = [
+        [
+            f"`{name}`",
+            f"{run['params']:,}",
+            f"{run['seconds'] / first:.3g}",
+            f"{run['gigabytes']:.2f}",
+        ]
+        for name, run in runs.items()
+    ]
+    return markdown(["problem", "parameters", "a step, over the first", "peak GB"], rows)
 
 
 def shares() -> str:
@@ -93,10 +133,9 @@ def shares() -> str:
         )[1]
         parts = [figures[key] for key in ("sampling", "sources", "optimizer")]
         parts.append(figures["evaluation"] / every / figures["seconds"])
-        rows.append([problem, ms(figures), *(f"{x:.0%}" for x in (*parts, 1 - sum(parts)))])
+        rows.append([problem, *(f"{x:.0%}" for x in (*parts, 1 - sum(parts)))])
     header = [
         "recipe=fast",
-        "ms a step",
         "sampling",
         "sources",
         "optimizer",
@@ -122,6 +161,6 @@ def jobs() -> str:
 
 
 if __name__ == "__main__":
-    for section in (against_deepxde, pooling, models, memory, shares, jobs):
+    for section in (against_deepxde, busy, pooling, models, memory, shares, jobs):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             publish("speed.md", section.__name__, section())

@@ -2,8 +2,10 @@
 
 import json
 import resource
+import statistics
 import sys
 import time
+import timeit
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -50,7 +52,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
     clock(Term, "bind")
     clock(stepper.optimizer, "step")
     blocks: list[float] = []
-    while sum(blocks) < seconds:
+    while sum(blocks) < seconds or len(blocks) < 2:
         start = time.perf_counter()
         for number in range(block):
             stepper.step(1 + block * len(blocks) + number, 0.0)
@@ -59,7 +61,7 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
     relative_error(problem, objective.solution, truth)
     return {
         "evaluation": time.perf_counter() - start,
-        "seconds": min(blocks) / block,
+        "seconds": statistics.median(blocks) / block,
         "sampling": (spent["draw"] - spent["bind"]) / sum(blocks),
         "sources": spent["bind"] / sum(blocks),
         "optimizer": spent["step"] / sum(blocks),
@@ -67,18 +69,22 @@ def main(seconds: float, overrides: list[str]) -> dict[str, Any]:
         "flops": 6 * cost.passes(plan.blueprint, problem.terms, objective.counts, None),
         "params": plan.blueprint.size,
         "gigabytes": gigabytes(resource.getrusage(resource.RUSAGE_SELF)),
-        "sgemm": sgemm_rate(),
+        "sgemm": sgemm_rates(),
     }
 
 
-def sgemm_rate(n: int = 2048) -> float:
-    a, b, out = torch.randn(3, n, n)
-    times = []
-    for _ in range(6):
-        start = time.perf_counter()
-        torch.mm(a, b, out=out)
-        times.append(time.perf_counter() - start)
-    return 2 * n**3 / min(times)
+def sgemm_rates(n: int = 2048) -> dict[str, float]:
+    """The median FLOP/s of a large product, by each library that is here."""
+    a, b = torch.randn(2, n, n)
+    products = {"MKL" if torch.backends.mkl.is_available() else "PyTorch": lambda: a @ b}
+    if torch.backends.mkldnn.is_available():
+        packed = a.to_mkldnn(), b.to_mkldnn()
+        products["oneDNN"] = lambda: torch.nn.functional.linear(*packed)
+    products["OpenBLAS"] = lambda: a.numpy() @ b.numpy()  # last, as its threads go on spinning
+    return {
+        name: 2 * n**3 / statistics.median(timeit.repeat(product, number=1, repeat=7))
+        for name, product in products.items()
+    }
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-# Helmholtz in ten dimensions. The source and the boundary values are derived from `exact`.
+# Helmholtz in ten dimensions. The source and the boundary values are derived from the solution.
 d: 10
 variables: {x: [0, 1]}
 define:

@@ -16,7 +16,7 @@ from khcli.problems.symbolic.algebra import add, multiply, number
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.program import Field
-from khcli.solving.estimates.network_estimate import estimate_error
+from khcli.solving.estimates.network_estimate import from_residuals
 from khcli.solving.estimates.paths import Diffusion, first_touch, overshoot
 
 PATHS, SOLVE = "random paths", "a linear solve for the error"
@@ -73,7 +73,7 @@ def estimate(spec, wrong, exact="2 + x1*x2", seconds=2.0):
     truth = problem.exact(x)
     e = solution.jet(x, Needs())[0] - truth
     problem.exact = problem.solution = None  # the estimate must do without
-    found = estimate_error(problem, solution, SURVEY, seconds)
+    found = from_residuals(problem, solution, SURVEY, seconds)[0]
     return SimpleNamespace(found=found, error=float(e.norm() / truth.norm()), x=x, e=e, truth=truth)
 
 
@@ -196,7 +196,7 @@ def test_an_estimate_repeats_and_leaves_the_global_generator_alone(spec):
     problem = build_problem({**spec, "exact": BUMP})
     solution = Formula(problem, f"1.01*{BUMP}")
     state = torch.get_rng_state()
-    first, second = (estimate_error(problem, solution, SURVEY, 0.2) for _ in range(2))
+    first, second = (from_residuals(problem, solution, SURVEY, 0.2)[0] for _ in range(2))
     assert first.error == second.error > 0
     assert torch.equal(state, torch.get_rng_state())
 
@@ -219,7 +219,7 @@ def test_each_of_two_coupled_fields_gets_its_own_figure():
         Linear("boundary", ends, Needs(), [1, 0], 0),
     ]
     u = "2000*x2*x1*(1 - x1) + 4*sin(pi*x1)/pi^2"
-    found = estimate_error(problem, Formula(problem, u, "100*x2 + 0.1*sin(pi*x1)"), SURVEY, 0.4)
+    found = from_residuals(problem, Formula(problem, u, "100*x2 + 0.1*sin(pi*x1)"), SURVEY, 0.4)[0]
     true = [4 / math.pi**2 / math.sqrt(2) / (2000 / math.sqrt(90)), 1e-3 * math.sqrt(3 / 2)]
     assert found.fields == pytest.approx(true, rel=0.25)
     assert found.error == max(found.fields)
@@ -229,7 +229,7 @@ def test_each_of_two_coupled_fields_gets_its_own_figure():
 def test_no_estimate_gives_its_reason(tmp_path):
     (tmp_path / "rows.csv").write_text("x,u\n0.1,1\n0.5,2\n0.9,0\n")
     problem = build_problem({"variables": {"x": [0, 1]}, "data": "rows.csv"}, tmp_path)
-    assert "no equation" in estimate_error(problem, Formula(problem, "x"), SURVEY, 1)
+    assert "no equation" in from_residuals(problem, Formula(problem, "x"), SURVEY, 1)[0]
     assert "not finite" in estimate(DIFFUSIONS["source"][0], "sqrt(x1 - 2)").found
 
 

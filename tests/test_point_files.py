@@ -11,11 +11,16 @@ from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
 from khcli.problems.domains.domain import Domain
 from khcli.problems.points.given import read_given
-from khcli.problems.points.pointfiles import read_chunks, read_values
+from khcli.problems.points.pointfiles import read_chunks, read_table
 from khcli.problems.points.wanted import Wanted
 
 TABLE = np.array([[0.5, -1.25, 300.0], [1e-3, 2.0, 0.125]])
 CLEAN = "x,y,u\n0.5,-1.25,300\n1e-3,2,0.125\n"
+
+
+def read_values(path, variables):
+    table = read_table(path, Wanted(variables, ["u"], "t" if "t" in variables else None))
+    return table.x, table.values[:, 0]
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The typed schema of every key. It imports no torch, so that a bad key is refused at once."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -147,3 +148,9 @@ CHOICES = {
     "weights": ("annealing", "fixed", "scaled"),
     "dtype": ("float32", "float64"),
 }
+
+
+def changed(config: Config, keys: Iterable[str]) -> list[str]:
+    """Those of the keys that differ from what the recipes fast and precise set."""
+    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
+    return [key for key in keys if getattr(config, key) != getattr(usual, key)]

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from khcli import limits
-from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler
+from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler, changed
 from khcli.errors import InputError
-from khcli.models.network import Blueprint
 from khcli.models.piecewise import Cell
 from khcli.models.spectral import mesh_entry
-from khcli.planning.narrow import changed, narrow_plan
-from khcli.planning.plan import Plan, Stage, self_sizing_plan
+from khcli.planning.narrow import narrow_plan
+from khcli.planning.plan import Plan, Stage, self_sizing_plan, unsized
 from khcli.planning.planner import Planner
 from khcli.planning.repeated import kind_of, repeated_plan, typical_survey
 from khcli.planning.survey import Survey
@@ -132,16 +131,8 @@ def _named(config: Config, problem: Problem) -> str | None:
 
 def _spectral(config: Config, problem: Problem, survey: Survey) -> Plan:
     """Its solver makes the meshes. Until the first is solved, the solution is zero on one cell."""
-    domain, d = problem.domain, len(problem.variables)
-    sizes = dict.fromkeys(("p", "hd", "hw", "gd", "gw", "inner_outputs"), 0)
-    blueprint = Blueprint(
-        SPECTRAL.network,
-        tuple(domain.lower.tolist()),
-        tuple(domain.upper.tolist()),
-        **sizes,  # type: ignore[arg-type]
-        activation="",
-        mesh=mesh_entry([Cell((-1.0,) * d, (1.0,) * d, (1,) * d)], []),
-        fields=len(problem.fields),
-    )
+    d = len(problem.variables)
+    mesh = mesh_entry([Cell((-1.0,) * d, (1.0,) * d, (1,) * d)], [])
+    blueprint = replace(unsized(SPECTRAL.network, problem), mesh=mesh)
     stage = Stage({"name": LEAST_SQUARES}, 0, 0, 0, 0.0)
     return self_sizing_plan(config, SPECTRAL.name, blueprint, survey, Sampler("gauss"), stage)

@@ -1,13 +1,11 @@
 """The plan for khorder's narrow form: on infinite ranges, and in very many variables."""
 
-from collections.abc import Iterable
 from dataclasses import asdict, replace
 
-from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, Config, Sampler, Soap
+from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, Config, Sampler, changed
 from khcli.errors import InputError
 from khcli.models.narrow import Form
-from khcli.models.network import Blueprint
-from khcli.planning.plan import Plan, Stage, self_sizing_plan
+from khcli.planning.plan import Plan, Stage, self_sizing_plan, unsized
 from khcli.planning.survey import Survey
 from khcli.problems.problem import Problem
 
@@ -17,23 +15,11 @@ MOST = {"p": 256, "inner_outputs": 16, "gw": 64, "gd": 4, "points": 10**5, "boun
 """The sizes that a user may fix, and how large each may be."""
 
 
-def changed(config: Config, keys: Iterable[str]) -> list[str]:
-    """Those of the keys that differ from what the recipes fast and precise set."""
-    usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
-    return [key for key in keys if getattr(config, key) != getattr(usual, key)]
-
-
 def narrow_plan(config: Config, problem: Problem, budget: float) -> Plan:
     """Its solver finds the coordinates and the sizes. Until then, the solution is zero."""
     fixed = _fixed_sizes(config, problem)
-    blueprint = Blueprint(
-        NETWORK,
-        tuple(problem.domain.lower.tolist()),
-        tuple(problem.domain.upper.tolist()),
-        **{"p": 1, "hd": 0, "hw": 0, "gd": 1, "gw": 1, "inner_outputs": 1},  # type: ignore[arg-type]
-        activation="tanh",
-        options=asdict(Form(time=problem.time)),
-    )
+    blank, options = unsized(NETWORK, problem), asdict(Form(time=problem.time))
+    blueprint = replace(blank, p=1, gd=1, gw=1, inner_outputs=1, activation="tanh", options=options)
     sampler = Sampler("paths" if problem.domain.unbounded else "uniform")
     stage = Stage({"name": NEWTON, "fixed": fixed}, config.steps or 0, 0, 0, 0.0)
     return replace(

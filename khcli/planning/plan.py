@@ -6,6 +6,7 @@ from typing import Any
 from khcli.config.schema import Config, Sampler
 from khcli.models.network import Blueprint
 from khcli.planning.survey import Survey
+from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
 
 SHAPE = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "activation")
@@ -65,6 +66,12 @@ class Plan:
             "stages": [Stage(**stage) for stage in stored["stages"]],
         }
         return Plan(**{**stored, **parts})
+
+
+def unsized(network: str, problem: Problem) -> Blueprint:
+    """A model on the problem's box, whose sizes its solver will find."""
+    lower, upper = (tuple(ends.tolist()) for ends in (problem.domain.lower, problem.domain.upper))
+    return Blueprint(network, lower, upper, 0, 0, 0, 0, 0, 0, "", fields=len(problem.fields))
 
 
 def self_sizing_plan(

@@ -12,7 +12,8 @@ from khcli.training.objective import Batch, Objective, Part
 
 # Added to the diagonal of the system for c, after scaling that to 1. The loss has the same penalty:
 # without it c would grow until the loss, a difference of large terms, was only rounding error.
-RIDGE = 1e-13
+# Its root, times |c|, is also a floor under the residual, so it is barely above the rounding.
+RIDGE = 1e-15
 
 
 class QuadratureObjective(Objective):

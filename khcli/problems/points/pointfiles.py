@@ -1,6 +1,6 @@
 """Point files of any format, read in chunks so that any length fits in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,9 +59,3 @@ def read_table(path: Path, wanted: Wanted) -> Table:
     if skipped := int((~kept).sum()):
         warnings.append(f"{skipped:,} of {len(kept):,} points have NaN values, and are left out")
     return Table(numbers[kept, :d], values[kept], columns.readings, warnings)
-
-
-def read_values(path: Path, variables: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """All points [N, d] of a file, and the values [N] at them. `read_table` also has warnings."""
-    table = read_table(path, Wanted(variables, ["u"], "t" if "t" in variables else None))
-    return table.x, table.values[:, 0]

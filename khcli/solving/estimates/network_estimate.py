@@ -31,29 +31,23 @@ def estimate_and_work(
 ) -> tuple[Estimate | str, float]:
     """The best estimate that `seconds` allow, and the seconds that it took at most."""
     if problem.fitting or spectral_obstacle(problem):
-        return _from_residuals(problem, solution, survey, seconds)
+        return from_residuals(problem, solution, survey, seconds)
     compared = SPECTRAL_SHARE * seconds
     meter = Meter(compared)
     if found := compare(problem, solution, survey, meter):
         return found, meter.spent
-    estimate, work = _from_residuals(problem, solution, survey, seconds - compared)
+    estimate, work = from_residuals(problem, solution, survey, seconds - compared)
     return estimate, compared + work
 
 
-def estimate_error(
+@torch.no_grad()
+def from_residuals(
     problem: Problem, solution: Solution, survey: Survey, seconds: float
-) -> Estimate | str:
-    """From the residuals alone; or why there is none. It never reads `exact` or `reference`.
+) -> tuple[Estimate | str, float]:
+    """The estimate, or why there is none; and its work. It never reads `exact` or `reference`.
 
     `seconds` limits the work by the cost model and not by a clock, so the result repeats exactly.
     """
-    return _from_residuals(problem, solution, survey, seconds)[0]
-
-
-@torch.no_grad()
-def _from_residuals(
-    problem: Problem, solution: Solution, survey: Survey, seconds: float
-) -> tuple[Estimate | str, float]:
     if not problem.equations:
         return NO_EQUATION, 0.0
     equation = ErrorEquation(problem, solution)

@@ -51,7 +51,6 @@ class Walker:
                 self._balls.append((part.solid, 1.0 if name == "shape" else -1.0, term))
             elif part.axis is not None:
                 self._faces[part.side, part.axis] = term
-        self.has_walls = bool(self._balls) or bool(self.ends.isfinite().any())
 
     def step(self, x: Tensor, a: Coefficients, length: Tensor, noise: Tensor) -> Tensor:
         """One Euler step of this length [N] in τ, from noise [s, N]. Time is left as it is.

@@ -27,7 +27,7 @@ HELMHOLTZ = "recipe=paper problem=helmholtz2d model=khorder p=7"
 CELL = "budget=20 points=1000 boundary_points=200"  # these two as in their tables
 CHAIN = "problem=helmholtz10d_chain budget=80"
 HEADLINE = "problem=helmholtz10d_chain model=khorder p=7"
-TNN = "model=tnn steps=8000 then=[{name:lbfgs,steps:4000,resample:4000}]"
+TNN = "model=tnn then=[{name:alternating,steps:600}]"
 RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-helmholtz2d": ("helmholtz2d", HELMHOLTZ),
     "protocol-no-gain": ("helmholtz2d", f"{HELMHOLTZ} tanh_gain=1"),
@@ -35,8 +35,8 @@ RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-poisson2d": ("poisson2d", "recipe=paper problem=poisson2d model=khorder p=9"),
     "protocol-horder": ("poisson2d", "recipe=paper problem=poisson2d model=horder p=9"),
     "protocol-chain": ("helmholtz10d_chain", f"recipe=paper {HEADLINE}"),
-    "longer-tnn5d": ("poisson_tensor", f"problem=poisson5d_tensor {TNN}"),
-    "longer-tnn10d": ("poisson_tensor", f"problem=poisson10d_tensor {TNN}"),
+    "longer-tnn5d": ("poisson_tensor", f"problem=poisson5d_tensor steps=2000 {TNN}"),
+    "longer-tnn10d": ("poisson_tensor", f"problem=poisson10d_tensor steps=4600 {TNN}"),
     "steep-khorder3": ("poisson2d", f"problem=poisson2d model=khorder p=3 {CELL}"),
     "steep-khorder9": ("poisson2d", f"problem=poisson2d model=khorder p=9 {CELL}"),
     "steep-horder9": ("poisson2d", f"problem=poisson2d model=horder p=9 {CELL} input_std=3.6"),

@@ -149,6 +149,7 @@ def test_stages_stretch_to_the_steps(steps):
         (["points=1000000000000"], "memory"),
         (["optimizer=gauss_newton", "gw=3000", "points=1000000"], "GB"),
         (["model=tnn", "optimizer=gauss_newton"], "residuals at points"),
+        (["model=pinn", "optimizer=alternating"], "factors of model=tnn"),
         (["model=kan", "model.options.grid=0"], "positive"),
         (["problem=fit10d", "spectrum=true"], "two variables"),
     ],

@@ -1,13 +1,16 @@
 """Losses, Jacobians, samplers and optimizers, against autograd and closed forms."""
 
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import yaml
+from runs import rows
 
+import khcli
 from khcli.config.compose import compose
 from khcli.errors import InputError
 from khcli.models.basis import gll_nodes
@@ -273,6 +276,22 @@ def test_tnn_loss_equals_a_quadrature_of_its_residual():
     r, _ = term.bind(points)(objective.solution.jet(x, term.needs))
     expected = torch.cartesian_prod(weights, weights, weights).prod(1) / 8 @ r.square()
     assert loss == pytest.approx(float(expected) / objective.scales[0] ** 2, rel=1e-9)
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_alternating_steps_never_raise_the_loss_and_solve_a_tensor_problem(d, tmp_path):
+    problem = {
+        "d": d,
+        "variables": {"x": [0, 1]},
+        "equation": "-laplace(u) + 3*u_x[1] + u = auto",
+        "conditions": {"rest": "u = 0"},
+        "exact": "prod(sin(pi*x[i]), i, 1, d) + prod(x[i]^2*(1 - x[i]), i, 1, d)",
+    }
+    keys = "model.options.rank=6", "optimizer=alternating", "steps=30"
+    result = khcli.train("model=tnn", *keys, problem=problem, out=str(tmp_path))
+    losses = [float(row["loss"]) for row in rows(tmp_path / "history.csv")]
+    assert all(later < earlier + 1e-12 for earlier, later in pairwise(losses))
+    assert result["rel_l2"] < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ SECTIONS = {
         "optimizer.refresh": "Steps between updates of the eigenbases",
         "optimizer.history": "Past steps that L-BFGS remembers",
         "optimizer.resample": "Steps on one set of points",
-        "optimizer.damping": "The damping at the first step",
+        "optimizer.damping": "The damping; Gauss-Newton's at its first step",
         "optimizer.momentum": "The share of a step that the next one starts from",
         "optimizer.relax": "What divides the damping after a good step",
         "sampler.pool": "Values of each coordinate, for pooled points",

@@ -64,8 +64,14 @@ class GaussNewton(Optimizer):
     cooldown: float = 0.2  # the last part of the stage, in which the steps shrink to zero
 
 
+@dataclass
+class Alternating(Optimizer):
+    name: str = "alternating"
+    damping: float = 1e-10  # on a step's change, relative to its system's diagonal
+
+
 OPTIMIZERS: dict[str, type[Optimizer]] = {
-    kind.name: kind for kind in (Adam, Soap, Lbfgs, GaussNewton)
+    kind.name: kind for kind in (Adam, Soap, Lbfgs, GaussNewton, Alternating)
 }
 
 

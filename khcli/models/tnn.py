@@ -62,15 +62,23 @@ class Tnn(Network):
 
     def factors(self, s: Tensor) -> Tensor:
         """s [N, d] -> φ, φ′ and φ″, [3, d, N, rank]."""
+        return self.features(s) @ self.last_layer
+
+    @property
+    def last_layer(self) -> Tensor:
+        """Its weights over its bias, [d, width+1, rank]."""
+        return torch.cat([self.weights[-1], self.biases[-1]], 1)
+
+    def features(self, s: Tensor) -> Tensor:
+        """The jets [3, d, N, width+1] of which φ is a linear combination."""
         x = s.T[..., None].to(self.c.dtype)
         h = torch.stack([x, torch.ones_like(x), torch.zeros_like(x)], 1)  # [d, 3, N, 1]
-        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            if depth:
-                zero = h.new_zeros(h.shape[-1])
-                h = activate("sin", h.transpose(0, 1), zero, UNIVARIATE[2]).transpose(0, 1)
-            h = (h.flatten(1, 2) @ weight).unflatten(1, (3, -1))
-            h = torch.cat([h[:, :1] + bias[:, None], h[:, 1:]], 1)
-        (f, df, ddf), b = h.unbind(1), 1 - x * x
+        for weight, bias in list(zip(self.weights, self.biases, strict=True))[:-1]:
+            z = (h.flatten(1, 2) @ weight).unflatten(1, (3, -1))
+            z = torch.cat([z[:, :1] + bias[:, None], z[:, 1:]], 1).transpose(0, 1)
+            h = activate("sin", z, z.new_zeros(z.shape[-1]), UNIVARIATE[2]).transpose(0, 1)
+        one = h.new_tensor([1, 0, 0]).view(3, 1, 1).expand_as(h[..., :1])
+        (f, df, ddf), b = torch.cat([h, one], -1).unbind(1), 1 - x * x
         return torch.stack([b * f, b * df - 2 * x * f, b * ddf - 4 * x * df - 2 * f])
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:

@@ -18,6 +18,7 @@ PER_COORDINATE = 1e-7  # of a point: drawing it, its source, and its basis
 # A quadrature loss: Python's share for each coordinate; and the passes over the parameters, for
 # each node (3 channels, forward and back, in small products) and besides the nodes.
 PER_FACTOR, PASSES_PER_NODE, PASSES_BESIDES = 2e-3, 18, 4800
+INDEPENDENT_UNITS = 30  # of a tensor network's last hidden layer, for alternating least squares
 COORDINATES_PER_UNIT = 6  # that cost the first outer layer as much as one more channel
 # Gauss-Newton on an m×n Jacobian, m ≤ n: the multiply-adds of its Gram matrix over m²n, of the
 # factorisations over m³, and for each entry; then its rounds of Python, and its forward passes.
@@ -50,7 +51,9 @@ def step_seconds(
 ) -> float:
     b, size = blueprint, blueprint.size
     if not b.kind.collocated:
-        return PER_FACTOR * b.d + (PASSES_BESIDES + PASSES_PER_NODE * counts[0]) * size / DOUBLE
+        unknowns = b.options["rank"] * INDEPENDENT_UNITS if optimizer == "alternating" else 0
+        work = (PASSES_BESIDES + PASSES_PER_NODE * counts[0]) * size + CHOLESKY * unknowns**3
+        return PER_FACTOR * b.d + work / DOUBLE
     units = sum(
         n * (t.needs.channels * b.gd + b.d / COORDINATES_PER_UNIT) * b.gw
         for t, n in zip(terms, counts, strict=True)

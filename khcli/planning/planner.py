@@ -175,7 +175,12 @@ class Planner:
         if not kind.collocated and any(entry["name"] == NEWTON for entry in entries):
             raise InputError(
                 f"{NEWTON} needs residuals at points, and model={self.config.model.name} trains on "
-                "a quadrature: use adam, soap or lbfgs"
+                "a quadrature: use adam, soap, lbfgs or alternating"
+            )
+        if kind.collocated and any(entry["name"] == schema.Alternating.name for entry in entries):
+            raise InputError(
+                "alternating solves for the factors of model=tnn, and "
+                f"model={self.config.model.name} has none: use {NEWTON}"
             )
         return entries
 

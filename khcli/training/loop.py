@@ -17,6 +17,7 @@ from khcli.planning import cost
 from khcli.planning.plan import Plan, Stage, allot
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import Problem
+from khcli.training.alternating import Alternating
 from khcli.training.gauss_newton import GaussNewton
 from khcli.training.objective import Batch, Diverged, Objective
 from khcli.training.observer import Observer
@@ -36,6 +37,7 @@ STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
     "soap": Soap,
     "lbfgs": Lbfgs,
     "gauss_newton": GaussNewton,
+    "alternating": Alternating,
 }
 
 

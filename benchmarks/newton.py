@@ -1,7 +1,7 @@
 """`make bench-newton`: the time that Gauss-Newton takes to a given error, beside an earlier commit.
 
-The earlier code trains for a minute, and today's until it is as accurate. That takes half an hour
-of one core in all, and goes on where it stopped: results/newton.json has the finished runs.
+The two codes run side by side, on one thread each, so that a machine's changes of speed meet both.
+It takes a quarter of an hour, and goes on where it stopped: results/newton.json has the runs.
 Arguments choose problems. It rewrites the table in docs/speed.md.
 """
 
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import product
 from statistics import median
@@ -29,7 +30,7 @@ from khcli.training.gauss_newton import GaussNewton
 BEFORE = "a682831"  # the last commit with plain Levenberg-Marquardt on PyTorch's products
 CURVES = RESULTS / "newton.json"
 SEEDS = (0, 1, 2)
-MOMENTS = (15, 60)  # seconds of the earlier code's Gauss-Newton, at which its error is taken
+MOMENTS = (10, 40)  # seconds of the earlier code's Gauss-Newton, at which its error is taken
 MEASURED, SMOOTHED = 2000, 5  # points for the error, and steps in its running median
 PROBLEMS = {  # the kind, and the keys besides model=khorder
     "heat6d": ("nonlinear evolution", []),
@@ -45,7 +46,7 @@ class Ended(Exception):
     """Only this benchmark, and not the run, sees the true error."""
 
 
-def trained(name: str, seed: int, aim: float) -> dict:
+def trained(name: str, seed: int) -> dict:
     """The curve from Gauss-Newton's first step on, and the seconds of SOAP before that."""
     machine.tune(1)
     keys = f"problem={name}", "model=khorder", f"seed={seed}", *PROBLEMS[name][1]
@@ -65,7 +66,7 @@ def trained(name: str, seed: int, aim: float) -> dict:
         seconds, error = now - origin - soap, float(f"{median(errors[-SMOOTHED:]):.2e}")
         if error < run["curve"][-1][1]:
             run["curve"].append((round(seconds, 1), error))
-        if error <= aim or seconds > max(MOMENTS):
+        if seconds > max(MOMENTS):
             raise Ended
         origin += time.process_time() - now
         return outcome
@@ -88,13 +89,17 @@ def aim_at(runs: list[dict], seconds: float) -> float:
     return median(error_at(run["curve"], seconds) for run in runs)
 
 
-def measure(results: dict, name: str, code: str, folder: str) -> None:
-    """Adds the seeds that are missing, with the package in `folder`."""
-    of_problem = results.setdefault(name, {})
-    aim = 0 if code == BEFORE else aim_at(of_problem[BEFORE], max(MOMENTS))
-    runs = of_problem.setdefault(code, [])
-    for seed in SEEDS[len(runs) :]:
-        runs.append(in_new_process("newton.py", "run", name, seed, aim, PYTHONPATH=folder))
+def measure(results: dict, name: str, folders: dict[str, str]) -> None:
+    """Adds the seeds that are missing, for the package in each folder."""
+    runs = results.setdefault(name, {code: [] for code in folders})
+    for seed in SEEDS[len(runs[BEFORE]) :]:
+        with ThreadPoolExecutor() as pool:
+            started = {
+                code: pool.submit(in_new_process, "newton.py", "run", name, seed, PYTHONPATH=folder)
+                for code, folder in folders.items()
+            }
+        for code, run in started.items():
+            runs[code].append(run.result())
         CURVES.write_text(json.dumps(results).replace('{"curve"', '\n{"curve"') + "\n")
 
 
@@ -110,8 +115,9 @@ def table(results: dict) -> str:
     for (name, runs), moment in product(results.items(), MOMENTS):
         aim = aim_at(runs[BEFORE], moment)
         old, new = ([seconds_to(r["curve"], aim) for r in runs[code]] for code in (BEFORE, "now"))
+        ratio = median(old) / median(new)
         soap = median(run["soap"] for run in runs["now"])
-        cells = f"{aim:.1e}", shown(old), shown(new), f"{median(old) / median(new):.1f}"
+        cells = f"{aim:.1e}", shown(old), shown(new), f"{ratio:.1f}" if ratio else "later"
         rows.append([f"`{name}`", PROBLEMS[name][0], *cells, f"{soap:.0f}"])
     header = ["problem", "kind", "error", f"seconds at {BEFORE}", "seconds now", "times sooner"]
     return f"{markdown([*header, 'seconds of SOAP before'], rows)}\n\n{hardware()}."
@@ -122,14 +128,14 @@ def main(names: list[str]) -> None:
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", BEFORE], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for (code, folder), name in product([(BEFORE, earlier), ("now", str(ROOT))], names):
-            measure(results, name, code, folder)
+        for name in names:
+            measure(results, name, {BEFORE: earlier, "now": str(ROOT)})
     publish("speed.md", "newton", table(results))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["run"]:
-        print(json.dumps(trained(sys.argv[2], int(sys.argv[3]), float(sys.argv[4]))))
+        print(json.dumps(trained(sys.argv[2], int(sys.argv[3]))))
     elif unknown := set(sys.argv[1:]) - set(PROBLEMS):
         sys.exit(f"unknown: {', '.join(unknown)}; choose among {', '.join(PROBLEMS)}")
     else:

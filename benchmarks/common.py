@@ -11,6 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
+from PIL import Image
 
 from khcli.runs.folder import CONFIG, read_result
 
@@ -59,6 +60,13 @@ def read(path: Path, *columns: str) -> pd.DataFrame:
 
 def append(path: Path, rows: pd.DataFrame) -> None:
     rows.to_csv(path, mode="a", header=not path.exists(), index=False, float_format="%.3g")
+
+
+def shrink(picture: Path, target: Path, largest: tuple[int, int]) -> None:
+    """Copies a picture for the docs, with at most these pixels and in 256 colours."""
+    with Image.open(picture) as image:
+        image.thumbnail(largest)
+        image.convert("RGB").quantize().save(target, optimize=True)
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:

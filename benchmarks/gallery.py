@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
-from common import RESULTS, ROOT, publish
-from PIL import Image
+from common import RESULTS, ROOT, publish, shrink
 
 from khcli.config import catalog
 from khcli.reports.tables import escape_markdown
@@ -78,7 +77,7 @@ def repeated_entries() -> Iterator[Entry]:
             text = f"k/c = {run['ratio']:.4g} (truly {run['truth']:g}), in {run['cpu']:.0f} s"
             text += ", with a warning" * run["warned"]
         else:
-            text = figures(run["error"], run.get("estimate") or run["error_estimate"], run["cpu"])
+            text = figures(run["error"], run["estimate"], run["cpu"])
         title = "Inverse problems, families and eigenvalues"
         yield Entry(title, name, f"{text}.", OUTPUTS / "inverse" / name / picture)
 
@@ -86,9 +85,7 @@ def repeated_entries() -> Iterator[Entry]:
 def markdown(entry: Entry) -> str:
     name, file = entry.name, catalog.find("example", entry.name).relative_to(ROOT).as_posix()
     if entry.drawn.exists():
-        with Image.open(entry.drawn) as image:
-            image.thumbnail(LARGEST)
-            image.convert("RGB").quantize().save(PICTURES / f"{name}.png", optimize=True)
+        shrink(entry.drawn, PICTURES / f"{name}.png", LARGEST)
     description = escape_markdown(catalog.describe("example", name))
     return (
         f"### [{name}](../{file})\n\n{description} {entry.figures}\n\n"

@@ -123,7 +123,8 @@ def aquifer(*keys: str) -> dict:
         if np.linalg.norm(peer_errors) <= np.linalg.norm(errors):
             break
     return {
-        **{key: result[key] for key in ("accuracy", "error_estimate", "solves", "cpu")},
+        "estimate": result["error_estimate"],
+        **{key: result[key] for key in ("accuracy", "solves", "cpu")},
         "error": float(np.sqrt(np.mean(errors**2))),
         "worst": float(errors.max()),
         "each": each,
@@ -247,7 +248,7 @@ def report(found: dict[str, dict]) -> None:
     rows = [
         [
             f"{case['accuracy']:g}",
-            *(f"{case[key]:.1e}" for key in ("error", "worst", "error_estimate")),
+            *(f"{case[key]:.1e}" for key in ("error", "worst", "estimate")),
             f"{case['solves']:,}",
             f"{case['cpu']:.0f}",
             f"{1000 * case['each']:.0f} ms",

@@ -9,8 +9,7 @@ import sys
 
 import claims
 import pandas as pd
-from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, train
-from PIL import Image
+from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, shrink, train
 
 from khcli.config import catalog
 from khcli.reports.pivot import tabulate
@@ -61,9 +60,8 @@ def measure_table(name: str, keys: list[str]) -> None:
     if name == "spectrum":
         table = table.join(pd.DataFrame([claims.learnt(sweep.folder(job)) for job in sweep.jobs]))
     for figure in FIGURES.get(name, []):
-        with Image.open(sweep.path / f"{figure}.png") as image:
-            image.thumbnail((1500, 1500))
-            image.convert("RGB").quantize().save(ROOT / "docs" / "figures" / f"{name}-{figure}.png")
+        target = ROOT / "docs" / "figures" / f"{name}-{figure}.png"
+        shrink(sweep.path / f"{figure}.png", target, (1500, 1500))
     TABLES.mkdir(exist_ok=True)
     short = table.map(lambda x: "" if pd.isna(x) else f"{x:.4g}" if type(x) is float else str(x))
     short.to_csv(TABLES / f"{name}.csv", index=False)

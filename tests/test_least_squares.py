@@ -5,7 +5,7 @@ import torch
 from test_fields_in_training import SLOPE, objective_for, term
 from test_models import path  # noqa: F401
 
-from khcli.models.jet_ops.products import add_gram
+from khcli.models.jet_ops.products import add_gram, cholesky
 from khcli.training import least_squares
 from khcli.training.jacobian import jacobian
 
@@ -13,13 +13,32 @@ pytestmark = pytest.mark.usefixtures("path")
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 23), (256, 48), (600, 301)])
-def test_the_gram_matrix_with_columns_of_zeros(shape):
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_gram_matrix_with_columns_of_zeros(shape, transposed):
     torch.manual_seed(0)
     a = torch.randn(shape, dtype=torch.float64)
+    a = a.T.contiguous().T if transposed else a
     a[:300, 20:100] = 0
     gram = torch.ones(shape[1], shape[1], dtype=torch.float64)
     add_gram(gram, a)
     torch.testing.assert_close(gram.tril(), (1 + a.T @ a).tril())
+
+
+@pytest.mark.parametrize("n", [1, 23, 48, 301])
+def test_the_cholesky_factor_of_a_nearly_singular_matrix(n):
+    torch.manual_seed(0)
+    a = torch.randn(n // 2 + 1, n, dtype=torch.float64)
+    gram = a.T @ a + 1e-10 * torch.eye(n)
+    factor = cholesky(gram + torch.full_like(gram, torch.nan).triu(1)).tril()
+    torch.testing.assert_close(factor @ factor.T, gram, atol=1e-12, rtol=0)
+
+
+@pytest.mark.parametrize("row", [0, 30, 49])
+@pytest.mark.parametrize("entry", [0.0, -1.0, torch.nan])
+def test_a_matrix_that_is_not_positive_definite_has_no_cholesky_factor(row, entry):
+    gram = torch.eye(50, dtype=torch.float64)
+    gram[row, row] = entry
+    assert cholesky(gram) is None
 
 
 @pytest.mark.parametrize("points", [20, 300], ids=["over points", "over parameters"])

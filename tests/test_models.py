@@ -18,6 +18,7 @@ from khcli.jets import Needs, Points
 from khcli.models import solution
 from khcli.models.basis import gll_nodes, lagrange
 from khcli.models.jet_ops import kernels
+from khcli.models.jet_ops.series import series
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 
@@ -197,8 +198,8 @@ def test_the_plain_path_says_why_it_is_taken(monkeypatch, tmp_path, empty_cache)
         pytest.skip("no C compiler")
     monkeypatch.delenv("KHORDER_KERNELS")
     monkeypatch.setenv("CC", "cc")
-    (broken := tmp_path / "dense.c").write_text("#error a broken kernel\n")
-    monkeypatch.setattr(kernels, "SOURCES", [broken])
+    (tmp_path / "all.c").write_text("#error a broken kernel\n")
+    monkeypatch.setattr(kernels, "FOLDER", tmp_path)
     assert not kernels.available(torch.zeros(1))
     assert "did not build" in kernels.describe(torch.zeros(1))
     assert "a broken kernel" in kernels.describe(torch.zeros(1))
@@ -269,6 +270,19 @@ def test_nodes_are_gauss_lobatto_legendre(p):
 def test_basis_is_cardinal(p):
     basis = lagrange(torch.tensor(gll_nodes(p)), p)[0]
     torch.testing.assert_close(basis, torch.eye(p + 1, dtype=torch.float64), atol=1e-11, rtol=0)
+
+
+@pytest.mark.parametrize("points", [(0,), (1,), (50, 41)])
+@pytest.mark.parametrize("shape", [(1, 2, 1), (3, 8, 6), (2, 301, 20)])
+def test_a_chebyshev_series_and_its_gradient_equal_the_cosines(path, points, shape):
+    torch.manual_seed(0)
+    s = 2 * torch.rand(points, dtype=torch.float64) - 1
+    coefficients = torch.randn(shape, dtype=torch.float64, requires_grad=True)
+    cosines = torch.cos(torch.arange(shape[1]) * torch.acos(s)[..., None])
+    ours, exact = series(s, coefficients), torch.einsum("...k,ckw->c...w", cosines, coefficients)
+    torch.testing.assert_close(ours, exact)
+    g = torch.randn_like(exact)
+    torch.testing.assert_close(*(torch.autograd.grad(y, coefficients, g) for y in (ours, exact)))
 
 
 def test_basis_interpolates_a_wave_and_its_derivatives_at_order_200():

@@ -12,7 +12,7 @@ COMMANDS = {
     "train": ("[key=value ...]", "One run"),
     "sweep": ("[-m] key=a,b,c ...", "A run for each combination, and a table"),
     "reproduce": ("[tables=a,b] [recipe=...]", "The paper's tables and figures"),
-    "resume": ("DIR", "Finish an interrupted run or sweep"),
+    "resume": ("DIR [threads=N]", "Finish an interrupted run or sweep"),
     "predict": ("DIR points=FILE out=FILE", "The solution at your points"),
     "export": ("DIR out=FILE", "The solution as .pt2, .npz or .vtk"),
     "spread": ("DIR [points=FILE out=FILE]", "A family's mean, spread and shares"),

@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from khcli.models.jet_ops import kernels
+from khcli.models.jet_ops.series import plain_series, series
 
 
 def gll_nodes(p: int) -> np.ndarray:
@@ -29,49 +29,36 @@ def _coefficients(p: int) -> np.ndarray:
     return table
 
 
-def _chebyshev(s: Tensor, p: int) -> Tensor:
-    """s [N] -> T_0 … T_p [p+1, N], doubling the degree by T_{n+k} = 2 T_n T_k − T_{n−k}."""
-    t = torch.stack([torch.ones_like(s), s])
-    while (n := t.shape[0] - 1) < p:
-        k = min(n, p - n)
-        t = torch.cat([t, 2 * t[n] * t[1 : k + 1] - t[n - k : n].flip(0)])
-    return t
-
-
 def lagrange(s: Tensor, p: int, order: int = 0) -> Tensor:
     """s [...] -> the basis and its derivatives up to `order`, [order+1, ..., p+1].
 
     Going through Chebyshev polynomials keeps this stable at any p, and on the nodes too.
     """
-    coefficients = torch.from_numpy(_coefficients(p)[: order + 1]).to(s)
-    return _series(_chebyshev(s.flatten(), p), coefficients, s.shape)
+    return plain_series(s, _table(p, order, s))
+
+
+def basis_jet(s: Tensor, p: int, order: int) -> Tensor:
+    """`lagrange`, and faster, but autograd does not differentiate it in s."""
+    return series(s, _table(p, order, s))
 
 
 def interpolants(s: Tensor, values: Tensor, order: int) -> Tensor:
-    """`lagrange(s, p, order) @ values.T` for values [W, p+1], in their dtype.
+    """`basis_jet(s, p, order) @ values.T` for values [W, p+1], in their dtype.
 
     Taking the products in the other order costs p·W for a point, and not p².
     """
-    p, flat = values.shape[1] - 1, s.flatten().contiguous()
-    series = torch.from_numpy(_coefficients(p)[: order + 1]).to(s) @ values.T.to(s.dtype)
-    if kernels.available(values) and s.dtype == torch.float64:
-        polynomials = values.new_empty(p + 1, len(flat))
-        kernels.call("chebyshev", values.dtype, p, len(flat), flat, polynomials)
-    else:
-        polynomials = _chebyshev(flat, p).to(values.dtype)
-    return _series(polynomials, series.to(values.dtype), s.shape)
+    coefficients = _table(values.shape[1] - 1, order, s) @ values.T.to(s.dtype)
+    return series(s, coefficients.to(values.dtype))
 
 
-def _series(polynomials: Tensor, coefficients: Tensor, shape: torch.Size) -> Tensor:
-    """polynomials [p+1, N] and coefficients [C, p+1, W] -> their sums [C, *shape, W]."""
-    sums = polynomials.T @ coefficients.transpose(0, 1).flatten(1)
-    return sums.view(*shape, len(coefficients), -1).movedim(-2, 0)
+def _table(p: int, order: int, like: Tensor) -> Tensor:
+    return torch.from_numpy(_coefficients(p)[: order + 1]).to(like)
 
 
 def resampled(values: Tensor, p: int, degree: int) -> Tensor:
     """Nodal values [W, q+1] -> [W, p+1]: the same polynomials, without terms above `degree`."""
-    series = _coefficients(values.shape[1] - 1)[0, : degree + 1]
-    on_nodes = chebyshev.chebvander(gll_nodes(p), len(series) - 1) @ series
+    kept = _coefficients(values.shape[1] - 1)[0, : degree + 1]
+    on_nodes = chebyshev.chebvander(gll_nodes(p), len(kept) - 1) @ kept
     return values @ torch.from_numpy(on_nodes).to(values).T
 
 

@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Needs
-from khcli.models.basis import gll_nodes, interpolants, lagrange, random_polynomials, resampled
+from khcli.models.basis import (
+    basis_jet,
+    gll_nodes,
+    interpolants,
+    lagrange,
+    random_polynomials,
+    resampled,
+)
 from khcli.models.initial_layer import layer_jet, layer_value, times
 from khcli.models.jet_ops import kernels
 from khcli.models.jet_ops.interpolation import interpolated
@@ -179,7 +186,7 @@ class KHOrder(Network):
         first, along = self.inner.stack[0], UNIVARIATE[needs.order]
         if first.out_features < first.in_features and first.tape is None:
             return self.inner.finish(interpolants(s, first.weight, needs.order), along)
-        basis = lagrange(s, self.blueprint.p, needs.order).to(first.weight.dtype)
+        basis = basis_jet(s, self.blueprint.p, needs.order).to(first.weight.dtype)
         return self.inner.jet(basis, along)
 
     def _summed(self, h: Tensor, needs: Needs) -> Tensor:

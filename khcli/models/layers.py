@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from khcli.jets import Needs
 from khcli.models.jet_ops import kernels
+from khcli.models.jet_ops.kernels import LANES
 from khcli.models.jet_ops.operations import ACTIVATIONS, activate, rule
 
 FUSED_INPUTS, FUSED_WIDTH = 256, 512  # above these, BLAS is the faster
 TILE_ROWS = 96  # points times channels that the kernel takes through the net at once
-LANES = 8  # the kernel pads widths and tiles to a multiple of this
 
 Span = tuple[int, int, int]
 """(c, lo, hi): the columns lo to hi of channel c, and zeros in all other columns."""
@@ -115,13 +115,7 @@ class Dense(nn.Module):
 
     def _fused(self, x: Tensor, spans: tuple[int, ...] | None, needs: Needs) -> Tensor:
         parameters = [tensor for layer in self.stack for tensor in (layer.weight, layer.bias)]
-        net = (
-            rule(self.activation, needs),
-            needs.channels,
-            self.widths,
-            spans,
-            torch.is_grad_enabled(),
-        )
+        net = rule(self.activation, needs), self.widths, spans, torch.is_grad_enabled()
         return _Fused.apply(net, x.contiguous(), *parameters)
 
 
@@ -130,7 +124,8 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, net: tuple, x: Tensor, *parameters: Tensor) -> Tensor:
-        chain_rule, channels, widths, spans, training = net
+        chain_rule, widths, spans, training = net
+        channels = chain_rule.channels
         ctx.given, points = spans is None, x[0].numel() // x.shape[-1]
         tile = LANES * max(TILE_ROWS // (LANES * channels), 1)
         ctx.arguments = x.dtype, *chain_rule, len(widths) - 1, widths, parameters, spans

@@ -28,10 +28,10 @@ class Alternating(Stepper):
     def step(self, number: int, fraction: float) -> tuple[Batch, list[float]]:
         objective, network = self.objective, self.objective.network
         batch = objective.draw(number)
-        losses = [abs(float(objective.loss())) * batch[0].unit ** 2]
+        e, l_e, f = objective.features()
+        i, each, last = number % len(e), objective.integrals(e, l_e, f), network.last_layer
+        losses = [abs(float(objective.loss_from(each, f))) * batch[0].unit ** 2]
         objective.require_finite(batch, losses)
-        (e, l_e, f), last = objective.features(), network.last_layer
-        i, each = number % len(e), Integrals.of_each(e @ last, l_e @ last, f)
         others = reduce(Integrals.times, each[:i] + each[i + 1 :], _no_coordinates(each[i]))
 
         # Hidden units are nearly dependent, so the unknowns are those of an orthonormal basis.

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from khcli.models.jet_ops.products import add_gram
+from khcli.models.jet_ops.products import add_gram, cholesky
 from khcli.training.jacobian import jacobian
 from khcli.training.objective import Batch, Objective, per_point
 
@@ -23,7 +23,7 @@ def linearise(objective: Objective, batch: Batch, r: Tensor, scaled: bool) -> "L
     size = sum(parameter.numel() for parameter in objective.parameters)
     own, total = objective.team.span(len(r))
     if total < size:
-        return _OverPoints(objective, batch, r.new_zeros(total, size), own)
+        return _OverPoints(objective, batch, r.new_empty(total, size), own)
     return _OverParameters(objective, batch, r, size, scaled, keep=total * size <= KEPT_ENTRIES)
 
 
@@ -40,8 +40,10 @@ class LeastSquares(ABC):
         """Sets λ. It is too small if this fails."""
         self.damping = damping * self.unit
         self.gram.diagonal().copy_(self.diagonal + self.damping)
-        self.factor, failed = torch.linalg.cholesky_ex(self.gram)
-        return not any(self.objective.team.largest(float(failed)))
+        factor = cholesky(self.gram)
+        if factor is not None:
+            self.factor = factor
+        return not any(self.objective.team.largest(float(factor is None)))
 
     def solve(self, b: Tensor, m: Tensor) -> Tensor:
         return self.objective.team.agree(self._solve(b, m))
@@ -60,6 +62,7 @@ class _OverPoints(LeastSquares):
 
     def __init__(self, objective: Objective, batch: Batch, whole: Tensor, own: slice) -> None:
         self.whole, self.own, done = whole, own, 0
+        whole[: own.start] = whole[own.stop :] = 0
         for rows in _tiles(objective, batch):
             whole[own][done : (done := done + len(rows))] = rows
         objective.team.add([whole])

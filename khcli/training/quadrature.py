@@ -90,10 +90,18 @@ class QuadratureObjective(Objective):
         operator = like.new_tensor(self.solution.scale) * form.operator.to(like)
         return jets[0], (operator[..., None, None] * jets).sum(0), root * form.source.to(like)
 
+    def integrals(self, e: Tensor, l_e: Tensor, f: Tensor) -> list[Integrals]:
+        """Those of each coordinate's factors, from the `features`."""
+        last = self.network.last_layer
+        return Integrals.of_each(e @ last, l_e @ last, f)
+
     def loss(self) -> Tensor:
         """Sets c, and returns the mean of (Lu − f)² over the box."""
-        (e, l_e, f), last = self.features(), self.network.last_layer
-        whole = reduce(Integrals.times, Integrals.of_each(e @ last, l_e @ last, f))
+        e, l_e, f = self.features()
+        return self.loss_from(self.integrals(e, l_e, f), f)
+
+    def loss_from(self, each: list[Integrals], f: Tensor) -> Tensor:
+        whole = reduce(Integrals.times, each)
         gram, load = whole.both, whole.acted.sum(1)
         with torch.no_grad():
             c = self.network.c.copy_(ridge_solve(gram, load, RIDGE)).clone()

@@ -5,8 +5,6 @@
  * at our widths. Inside, every width is padded with zeros to a multiple of 8. */
 #include <stdlib.h>
 
-#include "kernels.c"
-
 typedef real vector __attribute__((vector_size(32), aligned(sizeof(real)), may_alias));
 enum { LANES = 32 / sizeof(real), DEPTH = 256 };
 #define UP(n, to) (((n) + (to) - 1) / (to) * (to))

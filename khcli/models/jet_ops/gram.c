@@ -1,6 +1,4 @@
-/* For Gauss-Newton: a layer's columns of the Jacobian, and the Gram matrix.
- * This is the file that is compiled, and it includes the others. */
-#include "dense.c"
+/* For Gauss-Newton: a layer's columns of the Jacobian, the Gram matrix and its Cholesky factor. */
 
 /* g: [channels, points, repeats, out] and a: [channels, points, repeats, in]. */
 typedef struct {
@@ -38,9 +36,9 @@ int outer(idx channels, idx points, idx repeats, idx out, idx in, idx stride, co
 
 enum { PANEL = 24 }; /* columns, which `multiply` holds in registers */
 
-/* Up to DEPTH rows of a [.., n], and their copy in `panels` [count, DEPTH, PANEL]. */
+/* Up to DEPTH rows of A [.., n], and their copy in `panels` [count, DEPTH, PANEL]. */
 typedef struct {
-    idx depth, n, count;
+    idx depth, n, count, down, across;
     const real *a;
     real *panels, *gram;
     char *used; /* whether a panel is not zero: a condition on one field of several leaves many */
@@ -54,7 +52,9 @@ static void pack_panels(const void *job, idx from, idx to, idx thread) {
             idx n = g.n - p * PANEL < PANEL ? g.n - p * PANEL : PANEL;
             real *row = g.panels + (p * DEPTH + k) * PANEL;
             memset(row, 0, PANEL * sizeof(real));
-            EACH row[e] = g.a[k * g.n + p * PANEL + e];
+            const real *first = g.a + k * g.down + p * PANEL * g.across;
+            if (g.across == 1) copy(row, first, n);
+            else EACH row[e] = first[e * g.across];
             for (idx e = 0; e < n && !g.used[p]; e++) g.used[p] = row[e] != 0;
         }
 }
@@ -79,17 +79,65 @@ static void add_block_rows(const void *job, idx from, idx to, idx thread) {
     }
 }
 
-/* Adds aᵀa to the lower triangle of gram [n, n], for a [rows, n]. Returns 0 if done. */
-int add_gram(idx rows, idx n, const real *a, real *gram) {
+/* Adds AᵀA to the lower triangle of gram [n, n], for A_ki = a[k down + i across] with `rows` rows.
+ * Returns 0 if done. */
+int add_gram(idx rows, idx n, idx down, idx across, const real *a, real *gram) {
     idx count = UP(n, PANEL) / PANEL;
     real *panels = aligned_alloc(64, count * DEPTH * PANEL * sizeof(real));
     if (!panels) return 1;
     char used[count];
     for (idx k = 0; k < rows; k += DEPTH) {
-        Gram job = {rows - k < DEPTH ? rows - k : DEPTH, n, count, a + k * n, panels, gram, used};
+        idx depth = rows - k < DEPTH ? rows - k : DEPTH;
+        Gram job = {depth, n, count, down, across, a + k * down, panels, gram, used};
         spread(pack_panels, &job, count, 1);
         spread(add_block_rows, &job, count, 1);
     }
     free(panels);
     return 0;
+}
+
+/* gram = UᵀU, with U in `panels` [count, count PANEL, PANEL]; `row` is the block row at work. */
+typedef struct {
+    idx n, count, row;
+    const real *gram;
+    real *panels, *factor;
+} Cholesky;
+
+/* Block (row, j) of U, from the block rows above it and the one on the diagonal. 1 if it fails. */
+static int factor_block(Cholesky c, idx j) {
+    idx top = c.row * PANEL, left = j * PANEL, n = PANEL, size = c.count * PANEL * PANEL;
+    real *own = c.panels + c.row * size, *other = c.panels + j * size;
+    real *diagonal = own + top * PANEL, *block = other + top * PANEL;
+    memset(block, 0, PANEL * PANEL * sizeof(real));
+    multiply(PANEL, PANEL, top, own, 1, PANEL, other, block, 0);
+    for (idx r = 0; r < PANEL && top + r < c.n; r++) {
+        idx from = j == c.row ? r : 0, to = c.n - left < PANEL ? c.n - left : PANEL;
+        real sum[PANEL] = {0};
+        for (idx e = from; e < to; e++) sum[e] = c.gram[(left + e) * c.n + top + r];
+        EACH sum[e] -= block[r * PANEL + e];
+        for (idx k = 0; k < r; k++) EACH sum[e] -= diagonal[k * PANEL + r] * block[k * PANEL + e];
+        if (j == c.row && !(sum[r] > 0)) return 1;
+        real pivot = j == c.row ? sqrt(sum[r]) : diagonal[r * PANEL + r];
+        EACH block[r * PANEL + e] = e < from ? 0 : sum[e] / pivot;
+        copy(c.factor + (top + r) * c.n + left, block + r * PANEL, to);
+    }
+    return 0;
+}
+
+static void factor_blocks(const void *job, idx from, idx to, idx thread) {
+    Cholesky c = *(const Cholesky *)job;
+    for (idx j = from; j < to; j++) factor_block(c, c.row + 1 + j);
+}
+
+/* Sets the upper triangle of factor [n, n] to U, from the lower one of gram.
+ * Returns 0 if done, 1 without memory, and 2 if gram is not positive definite. */
+int cholesky(idx n, const real *gram, real *factor) {
+    idx count = UP(n, PANEL) / PANEL;
+    real *panels = aligned_alloc(64, count * count * PANEL * PANEL * sizeof(real));
+    if (!panels) return 1;
+    Cholesky job = {n, count, 0, gram, panels, factor};
+    for (; job.row < count && !factor_block(job, job.row); job.row++)
+        spread(factor_blocks, &job, count - job.row - 1, 1);
+    free(panels);
+    return job.row < count ? 2 : 0;
 }

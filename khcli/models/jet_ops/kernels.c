@@ -1,16 +1,13 @@
 /* One-pass versions of `chain` and `gather` in operations.py, and the interpolation of
- * interpolation.py, with their adjoints; and Chebyshev polynomials.
- * Arrays are contiguous. This file is compiled through gram.c, once for each REAL. */
+ * interpolation.py, with their adjoints. Arrays are contiguous. */
 #include <string.h>
 #include <tgmath.h>
-
-#include "threads.c"
 
 typedef REAL real;
 enum { TANH, RELU, SILU, SIN };
 enum { CHUNK = 512 }; /* numbers per channel that are worked on at once, to stay in L1 */
 enum { GAP = 80 };    /* between buffers: a load stalls on a store that is a multiple of 4 KB away */
-enum { LARGE_CHAIN = 16384, LARGE_BASIS = 65536 }; /* numbers from which threads pay */
+enum { LARGE_CHAIN = 16384, LARGE_SERIES = 1 << 20 }; /* the work from which threads pay */
 #define EACH _Pragma("omp simd") for (idx e = 0; e < n; e++)
 #define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < n; i++)
 
@@ -200,29 +197,4 @@ void interpolate_adjoint(idx points, idx n, const double *places, real *g, real 
             UNROLLED(k, STENCIL) rows[k * n + e] += w[k] * from;
         }
     }
-}
-
-typedef struct {
-    idx p, points;
-    const double *s;
-    real *out;
-} Basis;
-
-static void chebyshev_chunks(const void *job, idx from, idx to, idx thread) {
-    Basis b = *(const Basis *)job;
-    for (idx at = from * CHUNK; at < to * CHUNK; at += CHUNK) {
-        idx n = b.points - at < CHUNK ? b.points - at : CHUNK;
-        double now[CHUNK], before[CHUNK];
-        EACH now[e] = 1, before[e] = b.s[at + e];
-        for (idx k = 0; k <= b.p; k++) EACH {
-            double next = 2 * b.s[at + e] * now[e] - before[e];
-            b.out[k * b.points + at + e] = before[e] = now[e], now[e] = next;
-        }
-    }
-}
-
-/* out [p + 1, points] = the Chebyshev polynomials at s, with the recurrence in double. */
-void chebyshev(idx p, idx points, const double *s, real *out) {
-    Basis job = {p, points, s, out};
-    spread(chebyshev_chunks, &job, (points + CHUNK - 1) / CHUNK, p * points > LARGE_BASIS);
 }

@@ -18,10 +18,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# The first includes the others.
-SOURCES = [
-    Path(__file__).with_name(name) for name in ("gram.c", "dense.c", "kernels.c", "threads.c")
-]
+FOLDER = Path(__file__).parent
+LANES = 8  # the kernels pad widths and tiles to a multiple of this
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
@@ -82,7 +80,7 @@ def _library(dtype: torch.dtype) -> Build:
     except (OSError, ValueError):
         return Build(None, f"plain PyTorch (no C compiler '{given}': install one, or set CC)")
     # The nodes of a cluster share a home folder but not a processor, so the key names it too.
-    code = b"".join(source.read_bytes() for source in SOURCES)
+    code = b"".join(source.read_bytes() for source in sorted(FOLDER.glob("*.c")))
     recipe = compiler, version, FLAGS, TUNINGS, _processor()
     key = hashlib.sha256(code + repr(recipe).encode()).hexdigest()
     try:
@@ -119,7 +117,7 @@ def _load(path: Path, compiler: list[str], dtype: torch.dtype) -> ctypes.CDLL:
 def _compile(target: Path, compiler: list[str], dtype: torch.dtype) -> None:
     for tuning in TUNINGS:
         options = [*FLAGS, *tuning, f"-DREAL={REALS[dtype]}"]
-        done = _run([*compiler, *options, str(SOURCES[0]), "-o", str(target), "-lm"])
+        done = _run([*compiler, *options, str(FOLDER / "all.c"), "-o", str(target), "-lm"])
         if done.returncode == 0:
             return
     lines = done.stderr.splitlines() or [f"exit status {done.returncode}"]

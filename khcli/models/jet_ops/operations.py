@@ -126,10 +126,19 @@ def gather(table: Tensor, index: Tensor, needs: Needs) -> Tensor:
     return torch.einsum("coi,oniw->cnw", mixing(needs, d, table), picked)
 
 
-def rule(name: str, needs: Needs) -> tuple[int, int, int, Tensor, Tensor]:
-    """The chain rule for this activation and jet, as the kernels take it."""
+class Rule(NamedTuple):
+    """The chain rule for an activation and a jet, as the kernels take it."""
+
+    kind: int
+    channels: int
+    products: int
+    where: Tensor
+    weight: Tensor
+
+
+def rule(name: str, needs: Needs) -> Rule:
     where, weight = products(needs)
-    return list(ACTIVATIONS).index(name), needs.channels, weight.numel(), where, weight
+    return Rule(list(ACTIVATIONS).index(name), needs.channels, weight.numel(), where, weight)
 
 
 class _Chain(torch.autograd.Function):

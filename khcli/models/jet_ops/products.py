@@ -1,4 +1,4 @@
-"""The two products that Gauss-Newton spends its time on, by the kernels in gram.c or by PyTorch."""
+"""The matrix work that Gauss-Newton spends its time on, by the kernels in gram.c or by PyTorch."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,7 @@ from torch import Tensor
 from khcli.models.jet_ops import kernels
 
 BLOCK = 256  # rows of the Gram matrix that one product of PyTorch's fills
+NO_MEMORY = 1  # what a kernel returns then
 
 
 def set_outer_products(rows: Tensor, g: Tensor, a: Tensor) -> None:
@@ -24,9 +25,21 @@ def set_outer_products(rows: Tensor, g: Tensor, a: Tensor) -> None:
 
 def add_gram(gram: Tensor, a: Tensor) -> None:
     """Adds aᵀa, but only to the lower triangle, which is all that Cholesky reads."""
-    if not (kernels.available(gram) and a.is_contiguous()):
+    if not kernels.available(gram):
         for lo in range(0, len(gram), BLOCK):
             hi = lo + BLOCK
             gram[lo:hi, :hi].addmm_(a[:, lo:hi].T, a[:, :hi])
-    elif kernels.call("add_gram", gram.dtype, *a.shape, a, gram):
+    elif kernels.call("add_gram", gram.dtype, *a.shape, *a.stride(), a, gram):
         raise MemoryError
+
+
+def cholesky(gram: Tensor) -> Tensor | None:
+    """The L of gram = LLᵀ, or None if there is none. Only lower triangles are read and set."""
+    if not kernels.available(gram):
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        return None if failed else factor
+    upper = torch.empty_like(gram)
+    outcome = kernels.call("cholesky", gram.dtype, len(gram), gram, upper)
+    if outcome == NO_MEMORY:
+        raise MemoryError
+    return None if outcome else upper.mT

@@ -34,6 +34,21 @@ def test_the_grid_is_refined_until_only_rounding_is_left(frequency, grids):
     assert (values - torch.sin(frequency * s + 1)).abs().max() < 4e-7
 
 
+@pytest.mark.parametrize(("noise", "most"), [(1e-6, 600), (1e-4, 600), (1e-2, 50_000)])
+def test_rounding_noise_does_not_refine_the_grid_in_vain(noise, most):
+    torch.manual_seed(0)
+    s = torch.linspace(-1, 1, 30_000, dtype=torch.float64)
+    values, calls = evaluated(lambda x: torch.sin(9 * x) + noise * torch.randn_like(x), s)
+    assert sum(calls) < most
+    assert (values - torch.sin(9 * s)).std() < 1.1 * noise
+
+
+def test_a_wave_of_two_cells_is_not_taken_for_a_constant():
+    s = torch.linspace(-1, 1, 60_001, dtype=torch.float64)
+    values, _ = evaluated(lambda x: torch.cos(512 * torch.acos(x)), s)
+    assert (values - torch.cos(512 * torch.acos(s))).abs().max() < 1e-6
+
+
 @pytest.mark.parametrize(
     ("function", "end", "points"),
     [(torch.sign, 1, 9000), (torch.log, 1, 9000), (torch.sin, 1.5, 9000), (torch.sin, 1, 500)],

@@ -22,7 +22,8 @@ ERROR_PER_DIFFERENCE = 1.07e-3
 TOLERANCE = torch.finfo(torch.float32).eps  # of each channel's root mean square
 FIRST_CELLS = 512
 SAVING = 3  # points for each cell, at least
-MARGIN = 1.2  # on the cells that a grid's error asks for
+MARGIN = 1.4  # on the cells that a grid's error asks for
+LEAST_GROWTH = 2  # so that all the grids that fail cost less than the points themselves
 
 
 def interpolated(f: Callable[[Tensor], Tensor], s: Tensor) -> Tensor:
@@ -38,15 +39,25 @@ def interpolated(f: Callable[[Tensor], Tensor], s: Tensor) -> Tensor:
             return values.view(*s.shape, len(table), -1).movedim(-2, 0)
         if not math.isfinite(excess):
             break
-        cells = math.ceil(MARGIN * cells * excess ** (1 / STENCIL))
+        cells = math.ceil(cells * max(MARGIN * excess ** (1 / STENCIL), LEAST_GROWTH))
     return f(s)
 
 
 def _error(table: Tensor) -> float:
-    """The relative error of interpolating the worst channel of table [C, nodes, W]."""
-    differences = torch.diff(table, STENCIL, dim=1).norm(dim=(1, 2))
-    sizes = table.norm(dim=(1, 2)).clamp_min(torch.finfo(table.dtype).tiny)
-    return ERROR_PER_DIFFERENCE * float((differences / sizes).max())
+    """The relative error of interpolating the worst channel of table [C, nodes, W].
+
+    A trained net's values are several roundings off. That noise fills the differences of
+    neighbours on any grid, and is no error of interpolation. Over every second node the noise is
+    the same, and a smooth function's differences are 2⁸ times larger. Neighbours are only looked at
+    for a wave too short to show there.
+    """
+    differences = [_size(torch.diff(table[:, ::step], STENCIL, dim=1)) for step in (1, 2)]
+    sizes = _size(table).clamp_min(torch.finfo(table.dtype).tiny)
+    return ERROR_PER_DIFFERENCE / 2**STENCIL * float((torch.stack(differences) / sizes).max())
+
+
+def _size(table: Tensor) -> Tensor:
+    return table.norm(dim=(1, 2)) / math.sqrt(table.shape[1])
 
 
 class _Interpolate(torch.autograd.Function):

@@ -30,6 +30,7 @@ from khcli.solving.prepare import prepare
 from khcli.solving.solve import begin, restore, solve
 from khcli.solving.solver import Setup
 from khcli.solving.spectral.meter import Meter
+from khcli.solving.whole_space import estimate
 from khcli.solving.whole_space.cloud import region_of
 from khcli.solving.whole_space.fit import Fit
 from khcli.solving.whole_space.model import Model
@@ -140,6 +141,16 @@ def test_it_solves_and_knows_its_error(spec):
         u = solver.solution(torch.column_stack([x, torch.ones_like(x)])).detach()
         assert (u >= 0).all()
         assert float(torch.trapezoid(u, x)) == pytest.approx(1, abs=5e-3)
+
+
+def test_one_wild_path_does_not_set_the_error_at_a_point(monkeypatch):
+    problem, plan = prepared(CALL, steps=1, points=20, gw=3)
+    solver, rng = solve(problem, plan), generator(0)
+    samples = torch.full((2 * estimate.REPEATS,), -0.5, dtype=torch.float64)
+    samples[3] = 1e6
+    monkeypatch.setattr(estimate, "along_paths", lambda *_: samples)
+    model = Model(solver.region, solver.solution, Meter())
+    assert estimate.error_at(model, solver.region.wanted(2, rng), rng).tolist() == [0.5, 0.5]
 
 
 def test_a_stopped_run_resumes_bit_for_bit(tmp_path):

@@ -10,7 +10,7 @@ from torch import Tensor
 from khcli.solving.whole_space.model import Model
 from khcli.solving.whole_space.paths import Crossing, normal, uniform
 
-REPEATS = 16  # paths from each point
+REPEATS, BATCHES = 16, 4  # paths from each point, and their batches in a median of means
 STRIDE = 0.3  # of the cloud's local size: a steady path's step, and a step between walls
 MOST_STRIDES = 200
 LARGEST_LOG = 5.0
@@ -45,8 +45,12 @@ def relative_errors(model: Model, paths: int, rng: Generator) -> tuple[float, fl
 
 
 def error_at(model: Model, x: Tensor, rng: Generator) -> Tensor:
-    """[N]: the size of the error at each point."""
-    errors = along_paths(model, x.repeat_interleave(REPEATS, 0), rng).view(len(x), -1).mean(1)
+    """[N]: the size of the error at each point.
+
+    It is a median of means, since a rare path meets a huge residual, and a point has few paths.
+    """
+    samples = along_paths(model, x.repeat_interleave(REPEATS, 0), rng).view(len(x), BATCHES, -1)
+    errors = samples.mean(2).quantile(0.5, dim=1)
     return errors.abs() * (model.jet(x, model.values)[1].exp() if model.region.is_density else 1)
 
 

@@ -30,6 +30,8 @@ def linearise(objective: Objective, batch: Batch, r: Tensor, scaled: bool) -> "L
 class LeastSquares(ABC):
     """λ is in units of Σ J² for one parameter, on average."""
 
+    factor: Tensor | None = None
+
     def __init__(self, objective: Objective, gram: Tensor, size: int, scaled: bool) -> None:
         self.objective, self.gram, self.diagonal = objective, gram, gram.diagonal().clone()
         self.unit = gram.trace() / size
@@ -40,10 +42,9 @@ class LeastSquares(ABC):
         """Sets λ. It is too small if this fails."""
         self.damping = damping * self.unit
         self.gram.diagonal().copy_(self.diagonal + self.damping)
-        factor = cholesky(self.gram)
-        if factor is not None:
-            self.factor = factor
-        return not any(self.objective.team.largest(float(factor is None)))
+        self.factor = None  # frees that of the try before
+        self.factor = cholesky(self.gram)
+        return not any(self.objective.team.largest(float(self.factor is None)))
 
     def solve(self, b: Tensor, m: Tensor) -> Tensor:
         return self.objective.team.agree(self._solve(b, m))
@@ -53,6 +54,7 @@ class LeastSquares(ABC):
 
     def _divide(self, right: Tensor) -> Tensor:
         """By the damped Gram matrix."""
+        assert self.factor is not None
         half = torch.linalg.solve_triangular(self.factor, right[:, None], upper=False)
         return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[:, 0]
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from khcli.models.jet_ops import kernels
 
 BLOCK = 256  # rows of the Gram matrix that one product of PyTorch's fills
-NO_MEMORY = 1  # what a kernel returns then
+NO_MEMORY = 1  # what a kernel returns if it cannot allocate its buffers
 
 
 def set_outer_products(rows: Tensor, g: Tensor, a: Tensor) -> None:

@@ -32,8 +32,10 @@ static void series_runs(const void *job, idx from, idx to, idx thread) {
         if (a.table) multiply(RUN, a.n, a.terms, t, 1, RUN, a.table, block, 0);
         for (idx c = 0; c < a.channels; c++)
             for (idx r = 0; r < count; r++) {
-                real *near = block + r * a.n + c * a.w, *far = a.sums + (c * a.points + first + r) * a.w;
-                a.table ? copy(far, near, a.w) : copy(near, far, a.w);
+                real *cached = block + r * a.n + c * a.w;
+                real *sums = a.sums + (c * a.points + first + r) * a.w;
+                if (a.table) copy(sums, cached, a.w);
+                else copy(cached, sums, a.w);
             }
         if (!a.table) multiply(UP(a.terms, 4), a.n, count, t, RUN, 1, block, gradient, 1);
     }

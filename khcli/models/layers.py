@@ -133,8 +133,7 @@ class _Fused(torch.autograd.Function):
         kept = (points + tile) * channels * sum(width + LANES - 1 for width in widths[2:-1])
         saved = x.new_empty(kept) if training else None
         out = x.new_empty(channels, *x.shape[1:-1], widths[-1])
-        if kernels.call("dense", *ctx.arguments, x, saved, None, None, out):
-            raise MemoryError
+        kernels.call_allocating("dense", *ctx.arguments, x, saved, None, None, out)
         ctx.save_for_backward(x, saved, *parameters)
         return out
 
@@ -144,8 +143,7 @@ class _Fused(torch.autograd.Function):
         blank = torch.empty_like if ctx.given else torch.zeros_like  # spans may leave columns out
         dx = blank(x) if ctx.needs_input_grad[1] else None
         gradients = [None] * ctx.given + [torch.empty_like(p) for p in parameters[ctx.given :]]
-        if kernels.call("dense", *ctx.arguments, x, saved, g.contiguous(), gradients, dx):
-            raise MemoryError
+        kernels.call_allocating("dense", *ctx.arguments, x, saved, g.contiguous(), gradients, dx)
         return None, dx, *gradients
 
 

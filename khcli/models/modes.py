@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
+from khcli.models.jet_ops.series import chebyshev_polynomials
 from khcli.models.network import Blueprint, Network
 from khcli.models.piecewise import derivatives_of, differentiation
 from khcli.models.spectral import Spectral
@@ -109,8 +110,4 @@ class TrainModes(Modes):
 
     def _chebyshev(self, s: Tensor) -> Tensor:
         """[N, d, degree + 1]."""
-        s = s.clamp(-1.001, 1.001)
-        waves = [torch.ones_like(s), s]
-        while len(waves) < len(self.bases[0]):
-            waves.append(2 * s * waves[-1] - waves[-2])
-        return torch.stack(waves, 2)
+        return chebyshev_polynomials(s.clamp(-1.001, 1.001), len(self.bases[0]) - 1).movedim(0, 2)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from khcli.jets import Needs
+from khcli.models.jet_ops.series import chebyshev_polynomials
 from khcli.models.network import Blueprint, Network
 from khcli.models.piecewise import REACH, Cell, Piecewise, Tree, derivatives_of
 
@@ -48,13 +49,14 @@ class Spectral(Network):
         lower, upper = self.tree.boxes.to(s.device)[owner].unbind(1)
         local = (2 * (s - lower) / (upper - lower) - 1).clamp(-REACH, REACH)
         table = nn.functional.pad(self.coefficients, (0, 1))[self.positions.to(s.device)]
-        first, *others = (_chebyshev(local[:, i], n) for i, n in enumerate(table.shape[2:]))
+        degrees = [count - 1 for count in table.shape[2:]]
+        first, *others = map(chebyshev_polynomials, local.T, degrees)
         # One degree at a time, so that no point needs a copy of its whole cell.
         u = torch.zeros_like(table[:, :, 0][owner])
         for k in range(table.shape[2]):
-            u = u + table[:, :, k][owner] * first[:, k].reshape(-1, *[1] * (u.dim() - 1))
+            u = u + table[:, :, k][owner] * first[k].reshape(-1, *[1] * (u.dim() - 1))
         for factor in others:
-            u = torch.einsum("nfj...,nj->nf...", u, factor)
+            u = torch.einsum("nfj...,jn->nf...", u, factor)
         return u[:, 0] if self.blueprint.fields == 1 else u
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
@@ -80,14 +82,6 @@ class Spectral(Network):
         for padded, own in zip(positions, numbers, strict=True):
             padded[tuple(map(slice, own.shape))] = own
         return positions
-
-
-def _chebyshev(s: Tensor, count: int) -> Tensor:
-    """[N] -> T_0 … T_(count−1), as [N, count]."""
-    t = [torch.ones_like(s), s]
-    while len(t) < count:
-        t.append(2 * s * t[-1] - t[-2])
-    return torch.stack(t, 1)
 
 
 def _covers(outline: Outline, y: Tensor) -> Tensor:

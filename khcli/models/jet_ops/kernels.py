@@ -20,6 +20,7 @@ from torch import Tensor
 
 FOLDER = Path(__file__).parent
 LANES = 8  # the kernels pad widths and tiles to a multiple of this
+NO_MEMORY = 1  # what a kernel returns if it cannot allocate its buffers
 REALS = {torch.float32: "float", torch.float64: "double"}
 # The macro makes glibc declare its vector exp and sin. Unlike -ffast-math it leaves NaN alone.
 FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math", "-D__FAST_MATH__"]
@@ -52,6 +53,14 @@ def describe(tensor: Tensor) -> str:
 def call(name: str, dtype: torch.dtype, *arguments: Argument) -> int:
     """Runs a kernel. Tensors must be contiguous; a list of them becomes an array of pointers."""
     return getattr(_library(dtype).library, name)(*map(_to_c, arguments))
+
+
+def call_allocating(name: str, dtype: torch.dtype, *arguments: Argument) -> int:
+    """`call`, for a kernel that allocates buffers of its own."""
+    outcome = call(name, dtype, *arguments)
+    if outcome == NO_MEMORY:
+        raise MemoryError
+    return outcome
 
 
 def _ruled_out(tensor: Tensor) -> str | None:

@@ -6,7 +6,6 @@ from torch import Tensor
 from khcli.models.jet_ops import kernels
 
 BLOCK = 256  # rows of the Gram matrix that one product of PyTorch's fills
-NO_MEMORY = 1  # what a kernel returns if it cannot allocate its buffers
 
 
 def set_outer_products(rows: Tensor, g: Tensor, a: Tensor) -> None:
@@ -19,8 +18,7 @@ def set_outer_products(rows: Tensor, g: Tensor, a: Tensor) -> None:
         rows.copy_(torch.einsum("cnko,cnki->noi", g, a).flatten(1))
         return
     sizes = *g.shape, a.shape[-1], rows.stride(0)
-    if kernels.call("outer", rows.dtype, *sizes, g.contiguous(), a.contiguous(), rows):
-        raise MemoryError
+    kernels.call_allocating("outer", rows.dtype, *sizes, g.contiguous(), a.contiguous(), rows)
 
 
 def add_gram(gram: Tensor, a: Tensor) -> None:
@@ -29,8 +27,8 @@ def add_gram(gram: Tensor, a: Tensor) -> None:
         for lo in range(0, len(gram), BLOCK):
             hi = lo + BLOCK
             gram[lo:hi, :hi].addmm_(a[:, lo:hi].T, a[:, :hi])
-    elif kernels.call("add_gram", gram.dtype, *a.shape, *a.stride(), a, gram):
-        raise MemoryError
+    else:
+        kernels.call_allocating("add_gram", gram.dtype, *a.shape, *a.stride(), a, gram)
 
 
 def cholesky(gram: Tensor) -> Tensor | None:
@@ -39,7 +37,5 @@ def cholesky(gram: Tensor) -> Tensor | None:
         factor, failed = torch.linalg.cholesky_ex(gram)
         return None if failed else factor
     upper = torch.empty_like(gram)
-    outcome = kernels.call("cholesky", gram.dtype, len(gram), gram, upper)
-    if outcome == NO_MEMORY:
-        raise MemoryError
-    return None if outcome else upper.mT
+    failed = kernels.call_allocating("cholesky", gram.dtype, len(gram), gram, upper)
+    return None if failed else upper.mT

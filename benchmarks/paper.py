@@ -26,6 +26,7 @@ HELMHOLTZ = "recipe=paper problem=helmholtz2d model=khorder p=7"
 CELL = "budget=20 points=1000 boundary_points=200"  # these two as in their tables
 CHAIN = "problem=helmholtz10d_chain budget=80"
 HEADLINE = "problem=helmholtz10d_chain model=khorder p=7"
+START = "steps=4000 optimizer.decays=4"  # the first 4,000 steps of the protocol
 TNN = "model=tnn then=[{name:alternating,steps:600}]"
 RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-helmholtz2d": ("helmholtz2d", HELMHOLTZ),
@@ -34,6 +35,7 @@ RUNS = {  # the paper's table that has the cell, and the keys
     "protocol-poisson2d": ("poisson2d", "recipe=paper problem=poisson2d model=khorder p=9"),
     "protocol-horder": ("poisson2d", "recipe=paper problem=poisson2d model=horder p=9"),
     "protocol-chain": ("helmholtz10d_chain", f"recipe=paper {HEADLINE}"),
+    "protocol-steep": ("helmholtz10d_chain", f"recipe=paper {HEADLINE} {START} input_std=3.5"),
     "longer-tnn5d": ("poisson_tensor", f"problem=poisson5d_tensor steps=2000 {TNN}"),
     "longer-tnn10d": ("poisson_tensor", f"problem=poisson10d_tensor steps=4600 {TNN}"),
     "steep-khorder3": ("poisson2d", f"problem=poisson2d model=khorder p=3 {CELL}"),

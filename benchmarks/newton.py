@@ -21,11 +21,12 @@ import torch
 from common import RESULTS, ROOT, hardware, in_new_process, markdown, publish
 
 from khcli.config.compose import compose
+from khcli.engine import machine
 from khcli.jets import Points
-from khcli.solving import evaluation, machine
+from khcli.methods.network.training.gauss_newton import GaussNewton
+from khcli.solving import evaluation
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import solve
-from khcli.training.gauss_newton import GaussNewton
 
 BEFORE = "a682831"  # the last commit with plain Levenberg-Marquardt on PyTorch's products
 CURVES = RESULTS / "newton.json"

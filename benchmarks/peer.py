@@ -24,11 +24,11 @@ from torch import Tensor
 
 from khcli.config.compose import compose
 from khcli.jets import Points
+from khcli.methods.network.training.loop import build_solution
 from khcli.problems.domains.sources import generator, uniform
 from khcli.problems.problem import Problem
 from khcli.solving.evaluation import known_values
 from khcli.solving.prepare import prepare
-from khcli.training.loop import build_solution
 
 K = 5  # in Δu + K²u = f, on the unit box
 CURVE_POINTS = 40

@@ -17,7 +17,7 @@ from statistics import median
 from common import KEEP_MEMORY, hardware, in_new_process, markdown, publish
 
 from khcli.config.compose import compose
-from khcli.planning import cost
+from khcli.methods.network.planning import cost
 from khcli.solving import evaluation
 from khcli.solving.prepare import prepare
 

@@ -14,13 +14,13 @@ import torch
 from common import gigabytes
 
 from khcli.config.compose import compose
-from khcli.planning import cost
+from khcli.engine import machine
+from khcli.engine.team import Team
+from khcli.methods.network.planning import cost
+from khcli.methods.network.training.loop import build_objective, build_solution, build_stepper
 from khcli.problems.terms import Term
-from khcli.solving import machine
 from khcli.solving.evaluation import known_values, relative_error
 from khcli.solving.prepare import prepare
-from khcli.training.loop import build_objective, build_solution, build_stepper
-from khcli.training.team import Team
 
 BLOCK = 10  # steps: annealing, and SOAP's eigenbases, come once in ten
 

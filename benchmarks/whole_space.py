@@ -89,9 +89,9 @@ def khorder(name: str) -> dict:
 
     import khcli
     from khcli.config.compose import compose
+    from khcli.engine.observer import Observer
     from khcli.reports.run import write_run_report
     from khcli.runs.run import run
-    from khcli.training.observer import Observer
 
     curve, origin = [], []
 

@@ -55,7 +55,7 @@ def start(tmp_path):
 @pytest.fixture
 def interrupt_newton(monkeypatch):
     """From the call on, Ctrl-C comes during Gauss-Newton's steps of the given numbers."""
-    from khcli.training.gauss_newton import GaussNewton
+    from khcli.methods.network.training.gauss_newton import GaussNewton
 
     step = GaussNewton.step
 

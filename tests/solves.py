@@ -6,9 +6,9 @@ import torch
 
 from khcli.config.compose import build
 from khcli.config.overrides import Setting
+from khcli.engine.solver import Setup
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import begin, restore, solve
-from khcli.solving.solver import Setup
 
 
 def planned(spec, **keys):

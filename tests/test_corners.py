@@ -7,15 +7,15 @@ import torch
 import yaml
 
 import khcli
+from khcli.analysis.survey import survey
 from khcli.config.compose import compose
 from khcli.jets import Needs
-from khcli.planning.survey import survey
+from khcli.methods.network.training.loop import build_solution
 from khcli.problems.domains.sources import generator, uniform
 from khcli.problems.problem import build_problem
 from khcli.runs.export import write_program
 from khcli.runs.run import run
 from khcli.solving.prepare import prepare
-from khcli.training.loop import build_solution
 
 PLATE = {
     "name": "plate",

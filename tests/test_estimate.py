@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from khcli.jets import Needs, Points
+from khcli.methods.network.estimates.network_estimate import from_residuals
+from khcli.methods.network.estimates.paths import Diffusion, first_touch, overshoot
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 from khcli.problems.domains.sampling import seeded
@@ -16,8 +18,6 @@ from khcli.problems.symbolic.algebra import add, multiply, number
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.program import Field
-from khcli.solving.estimates.network_estimate import from_residuals
-from khcli.solving.estimates.paths import Diffusion, first_touch, overshoot
 
 PATHS, SOLVE = "random paths", "a linear solve for the error"
 SURVEY = SimpleNamespace(scale=1.0)

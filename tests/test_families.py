@@ -9,7 +9,7 @@ from solves import planned, solved, through_checkpoints
 
 import khcli
 from khcli.errors import InputError
-from khcli.solving.family import polynomial
+from khcli.studies.family import polynomial
 
 ROD = {
     "variables": {"x": [0, 1]},

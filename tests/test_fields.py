@@ -5,11 +5,11 @@ import pytest
 import torch
 from scipy.interpolate import CubicSpline
 
+from khcli.analysis.checks import check_problem
+from khcli.analysis.describe import describe
 from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
 from khcli.jets import Needs, Points
-from khcli.problems.checks import check_problem
-from khcli.problems.describe import describe
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
 

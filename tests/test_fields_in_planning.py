@@ -8,9 +8,9 @@ import torch
 import yaml
 
 import khcli
+from khcli.analysis.survey import survey
 from khcli.config.compose import compose
 from khcli.errors import InputError
-from khcli.planning.survey import survey
 from khcli.problems.problem import build_problem
 from khcli.solving.prepare import prepare
 

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 from khcli.config import schema
+from khcli.engine.team import Team
 from khcli.jets import Needs, Points
+from khcli.methods.network.training.gauss_newton import GaussNewton
+from khcli.methods.network.training.jacobian import jacobian
+from khcli.methods.network.training.objective import Objective
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
-from khcli.training.gauss_newton import GaussNewton
-from khcli.training.jacobian import jacobian
-from khcli.training.objective import Objective
-from khcli.training.team import Team
 
 SLOPE = Needs((0,))  # the channels u, u′, v, v′
 FOURTH = Needs((0,), higher=((0, 0, 0, 0),))  # u, u′, u⁗, v, v′, v⁗

@@ -8,9 +8,9 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from khcli.analysis.describe import formula
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems.describe import formula
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.symbolic.calculus import Axis, Space
 from khcli.problems.symbolic.formulas import Scope

@@ -10,8 +10,8 @@ from runs import result, rows, wait_for_step
 from scipy import optimize, stats
 from solves import solved, through_checkpoints
 
+from khcli.analysis.checks import check_problem
 from khcli.errors import InputError
-from khcli.problems.checks import check_problem
 from khcli.problems.problem import build_problem
 from khcli.runs.run import load_problem
 

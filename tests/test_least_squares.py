@@ -5,9 +5,9 @@ import torch
 from test_fields_in_training import SLOPE, objective_for, term
 from test_models import path  # noqa: F401
 
+from khcli.methods.network.training import least_squares
+from khcli.methods.network.training.jacobian import jacobian
 from khcli.models.jet_ops.products import add_gram, cholesky
-from khcli.training import least_squares
-from khcli.training.jacobian import jacobian
 
 pytestmark = pytest.mark.usefixtures("path")
 

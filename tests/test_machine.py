@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from khcli.solving import machine
+from khcli.engine import machine
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells its load")

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from khcli.analysis.survey import survey
 from khcli.config.compose import compose
 from khcli.errors import InputError, Intractable
 from khcli.models.kan import Kan
-from khcli.planning.survey import survey
 from khcli.problems.problem import build_problem
 from khcli.solving.evaluation import known_values
 from khcli.solving.prepare import prepare

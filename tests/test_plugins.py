@@ -11,14 +11,14 @@ from runs import PLATE, result, rows, weights
 
 import khcli
 from khcli.config.compose import compose
+from khcli.engine.team import Team
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.methods.network.training.jacobian import jacobian
+from khcli.methods.network.training.loop import build_objective, build_solution
 from khcli.models.solution import Solution
 from khcli.solving.prepare import prepare
 from khcli.sweeps.worker import Worker
-from khcli.training.jacobian import jacobian
-from khcli.training.loop import build_objective, build_solution
-from khcli.training.team import Team
 
 GUIDE = (Path(__file__).parents[1] / "docs" / "extending.md").read_text(encoding="utf-8")
 DOCUMENTED = re.search(r"```python\n(.*?)```", GUIDE, re.DOTALL)[1]

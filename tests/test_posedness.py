@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from khcli.analysis.checks import check_problem
+from khcli.analysis.describe import describe
 from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
-from khcli.problems.checks import check_problem
-from khcli.problems.describe import describe
 from khcli.problems.problem import build_problem
 from khcli.problems.symbolic.calculus import Axis, Role
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from khcli.analysis.checks import check_problem
+from khcli.analysis.describe import describe
 from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
-from khcli.problems.checks import check_problem
-from khcli.problems.describe import describe
 from khcli.problems.keys import KEYS
 from khcli.problems.problem import build_problem
 

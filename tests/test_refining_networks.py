@@ -11,19 +11,19 @@ from runs import history, result, weights
 import khcli
 from khcli.config.compose import build, compose
 from khcli.config.overrides import Setting
+from khcli.engine.plan import allot
+from khcli.engine.team import Team
 from khcli.jets import Needs
+from khcli.methods.network.estimates import schedule
+from khcli.methods.network.planning import refinement
+from khcli.methods.network.planning.refinement import Findings
+from khcli.methods.network.rounds import grown
+from khcli.methods.network.training.gauss_newton import GaussNewton
+from khcli.methods.network.training.loop import build_objective, build_solution, build_stepper
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.initial_layer import layer_value
-from khcli.planning import refinement
-from khcli.planning.plan import allot
-from khcli.planning.refinement import Findings
-from khcli.solving.estimates import schedule
-from khcli.solving.network_loop import grown
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import solve
-from khcli.training.gauss_newton import GaussNewton
-from khcli.training.loop import build_objective, build_solution, build_stepper
-from khcli.training.team import Team
 
 CUBE = {
     "d": 4,
@@ -210,7 +210,7 @@ def test_a_run_returns_its_best_solution(short_rounds, monkeypatch):
         return taken
 
     monkeypatch.setattr(GaussNewton, "step", spoiled)
-    monkeypatch.setattr("khcli.solving.network_loop.UNJUDGED", math.inf)
+    monkeypatch.setattr("khcli.methods.network.rounds.UNJUDGED", math.inf)
     problem, plan = prepared(BALL, budget=1)
     solver = solve(problem, plan)
     first, *_, last = solver.progress.rounds

@@ -15,19 +15,19 @@ from scipy.special import hankel1
 import khcli
 from khcli.config.compose import build, compose
 from khcli.config.overrides import Setting
+from khcli.engine.meter import Meter
+from khcli.engine.solver import Setup
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.methods.spectral import basis, mesh
+from khcli.methods.spectral.collocation import Collocation
+from khcli.methods.spectral.system import Jacobian, System
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
 from khcli.runs.export import write_program
 from khcli.solving.assessment import assess
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import begin, restore, solve
-from khcli.solving.solver import Setup
-from khcli.solving.spectral import basis, mesh
-from khcli.solving.spectral.collocation import Collocation
-from khcli.solving.spectral.meter import Meter
-from khcli.solving.spectral.system import Jacobian, System
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LINE, SQUARE = {"x": [0, 1]}, {"x": [0, 1], "y": [0, 1]}

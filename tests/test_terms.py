@@ -8,9 +8,9 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+from khcli.analysis.checks import check_problem
 from khcli.config.problem_file import read_spec
 from khcli.jets import Needs, Points
-from khcli.problems.checks import check_problem
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import build_problem
 from khcli.runs.record import store_problem

@@ -12,18 +12,18 @@ from runs import rows
 
 import khcli
 from khcli.config.compose import compose
+from khcli.engine.plan import allot
+from khcli.engine.team import Team
 from khcli.errors import InputError
+from khcli.methods.network.training import annealing
+from khcli.methods.network.training.jacobian import jacobian
+from khcli.methods.network.training.loop import build_objective, build_solution, build_stepper
 from khcli.models.basis import gll_nodes
-from khcli.planning.plan import allot
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import build_problem
 from khcli.solving.assessment import assess
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import solve
-from khcli.training import annealing
-from khcli.training.jacobian import jacobian
-from khcli.training.loop import build_objective, build_solution, build_stepper
-from khcli.training.team import Team
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 TINY = ["p=3", "hw=4", "gw=5", "inner_outputs=3", "points=40", "boundary_points=24"]
@@ -258,7 +258,7 @@ def test_other_units_give_the_same_training(file):
 
 def test_minutes_bound_a_run_and_fit_its_schedule(file, monkeypatch):
     clock = iter(range(10**6))
-    monkeypatch.setattr("khcli.training.loop.time.perf_counter", lambda: next(clock))
+    monkeypatch.setattr("time.perf_counter", lambda: next(clock))
     trainer, _ = trained(file(SMOOTH), *TINY, "minutes=1", "then=[lbfgs]")
     assert 55 <= trainer.progress.seconds <= 60
     assert [stage["optimizer"] for stage in trainer.progress.stages] == ["soap", "lbfgs"]

@@ -11,30 +11,30 @@ import pytest
 import torch
 
 import khcli
+from khcli.analysis.checks import check_problem
 from khcli.cli.main import main
 from khcli.config.compose import build
 from khcli.config.overrides import Setting
 from khcli.config.problem_file import read_spec
+from khcli.engine.meter import Meter
+from khcli.engine.solver import Setup
 from khcli.errors import InputError
 from khcli.jets import Needs
+from khcli.methods.narrow import estimate
+from khcli.methods.narrow.cloud import region_of
+from khcli.methods.narrow.fit import Fit
+from khcli.methods.narrow.model import Model
+from khcli.methods.narrow.plan import NETWORK
+from khcli.methods.narrow.structure import alike, coupled_pairs
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.narrow import Form, Narrow
 from khcli.models.network import Blueprint
-from khcli.planning.narrow import NETWORK
-from khcli.problems.checks import check_problem
 from khcli.problems.domains.sources import generator
 from khcli.problems.problem import build_problem
 from khcli.runs import checkpoint
 from khcli.solving.evaluation import known_values, relative_error
 from khcli.solving.prepare import prepare
 from khcli.solving.solve import begin, restore, solve
-from khcli.solving.solver import Setup
-from khcli.solving.spectral.meter import Meter
-from khcli.solving.whole_space import estimate
-from khcli.solving.whole_space.cloud import region_of
-from khcli.solving.whole_space.fit import Fit
-from khcli.solving.whole_space.model import Model
-from khcli.solving.whole_space.structure import alike, coupled_pairs
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "whole_space"
 LINE = ["-inf", "inf"]

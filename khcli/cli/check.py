@@ -18,8 +18,8 @@ LABEL_WIDTH = 10
 def main(arguments: list[str]) -> int:
     config = compose([word if "=" in word else f"problem={word}" for word in arguments])
 
-    from khcli.problems.checks import check_problem
-    from khcli.problems.describe import describe
+    from khcli.analysis.checks import check_problem
+    from khcli.analysis.describe import describe
     from khcli.problems.problem import build_problem
     from khcli.reports.domain import draw_domain
 

@@ -9,9 +9,9 @@ from rich.table import Column
 
 from khcli.cli.display import complain, console, say, say_labelled, wrapped
 from khcli.config.ranks import rank
+from khcli.engine.observer import Observer
 from khcli.reports.tables import duration
 from khcli.sweeps.execute import SweepObserver
-from khcli.training.observer import Observer
 
 LINE_SECONDS = 10.0  # between two lines of progress in a log
 SHOWN_TERMS = 3  # the largest terms of the loss

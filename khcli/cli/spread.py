@@ -43,7 +43,7 @@ def main(arguments: list[str]) -> int:
     from khcli.runs.loaded import load
     from khcli.runs.prediction import write_spread
     from khcli.runs.run import load_problem
-    from khcli.solving.family.statistics import overall
+    from khcli.studies.family.statistics import overall
 
     solution, problem = load(folder), load_problem(folder)
     if not problem.parameters:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from khcli.config.schema import Config
+from khcli.engine.observer import Observer
 from khcli.errors import InputError
 from khcli.runs.folder import CONFIG
 from khcli.sweeps.state import fail
 from khcli.sweeps.worker import read_lines
-from khcli.training.observer import Observer
 
 
 class _Relay(Observer):

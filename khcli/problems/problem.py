@@ -14,7 +14,7 @@ from khcli import limits
 from khcli.config.problem_file import file_name
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems import keys, sought
+from khcli.problems import keys, open_constants
 from khcli.problems.domains.boundary import Boundary, Region, face_names
 from khcli.problems.domains.geometry import (
     choices,
@@ -60,7 +60,7 @@ class Problem:
     warnings:   what was odd in the file, but no mistake
     readings:   (key, text): how each point file was understood, and what else was chosen
 
-    A problem may leave something open (see sought.py):
+    A problem may leave something open (see open_constants.py):
     stated:     the terms with a symbol for each constant to infer, parameter or eigenvalue; in
                 `terms`, a constant has its first guess and the eigenvalue is 1
     inferred, coefficients: the constants and the fields to find from `data`
@@ -81,12 +81,12 @@ class Problem:
             self.axes = keys.read_axes(list(columns), spec.get("time"))
         self.base = base
         self._member: Problem | None = None
-        plain, along = sought.split_unknowns(spec.get("unknowns"), list(columns))
+        plain, along = open_constants.split_unknowns(spec.get("unknowns"), list(columns))
         self.space = space = keys.read_space({**spec, "unknowns": plain}, self.axes, d)
         self.variables, self.time = space.names, space.time
         self.unknowns, self.complex, self.fields = space.declared, space.complex, space.fields
         self.ends_of_time = () if self.time is None else self.faces(self.time)
-        left_open = sought.read_open(spec, self.unknowns)
+        left_open = open_constants.read_open(spec, self.unknowns)
         self.eigenvalue, self.modes = left_open.eigenvalue, left_open.modes
         self.parameters = tuple(left_open.ranges)
         self._read_domain_and_names(columns, d, left_open.keys, cut)
@@ -124,7 +124,7 @@ class Problem:
             terms, self.held_out = data_terms(self.data, space, hold_out=not is_inverse)
             self.terms += terms
         self.stated = self.terms
-        self.inferred, self.coefficients = sought.read_sought(self, left_open, along)
+        self.inferred, self.coefficients = open_constants.read_sought(self, left_open, along)
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
         self.floating = [] if self.domain.unbounded else self._note_floating()
         if self.domain.focus is not None and not self.domain.unbounded:
@@ -167,10 +167,10 @@ class Problem:
         self.has_exact = bool(self._solved)
         self._exact = Field([solutions[f] for f in self._solved], self.space)
 
-    def _fill_in(self, left_open: sought.Open) -> None:
+    def _fill_in(self, left_open: open_constants.Open) -> None:
         """Makes terms that can be evaluated: constants get values, and parameters columns."""
         if self.parameters:
-            ranges = sought.read_ranges(left_open, self.scope)
+            ranges = open_constants.read_ranges(left_open, self.scope)
             self._member = self.at(dict(zip(self.parameters, ranges.mean(0).tolist(), strict=True)))
             self._member.parameters = ()
             self._member.solutions = self.solutions

@@ -19,7 +19,7 @@ from khcli.models.modes import Modes
 from khcli.models.solution import Solution
 from khcli.problems.problem import Problem
 from khcli.runs.cut import choose_cut, viewed
-from khcli.solving.family.statistics import moments
+from khcli.studies.family.statistics import moments
 
 TICKS = {1: 801, 2: 121}  # by the number of axes
 MOST_PANELS = 12

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from khcli.engine.plan import Plan
 from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.family import Family
 from khcli.models.modes import Modes
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
-from khcli.planning.plan import Plan
 from khcli.problems.domains.domain import Domain
 from khcli.problems.problem import Problem
 from khcli.runs import checkpoint

@@ -21,16 +21,16 @@ import torch
 from torch import Tensor
 
 from khcli.config.slices import Slice, read_slice
+from khcli.engine.meter import Meter
 from khcli.jets import Needs
+from khcli.methods.narrow.cloud import region_of
+from khcli.methods.narrow.model import Model
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator
 from khcli.problems.problem import Problem
 from khcli.runs.cut import Cut, choose_cut, viewed
 from khcli.solving.evaluation import matching_factor
-from khcli.solving.spectral.meter import Meter
-from khcli.solving.whole_space.cloud import region_of
-from khcli.solving.whole_space.model import Model
 
 LINE_TICKS = 2001
 PLANE_TICKS = {2: 301, 3: 201}  # by the number of variables

@@ -15,7 +15,7 @@ from khcli.jets import Needs, Points
 from khcli.problems.points.columns import Chunk
 from khcli.problems.problem import Problem
 from khcli.runs.loaded import LoadedSolution
-from khcli.solving.family.statistics import moments
+from khcli.studies.family.statistics import moments
 
 _LEGACY_BYTE = re.compile("[\udc80-\udcff]")  # how a byte that is not UTF-8 was read
 

@@ -15,14 +15,14 @@ import pandas as pd
 import torch
 import yaml
 
+from khcli.analysis.describe import sought_rows
 from khcli.config.schema import AUTO, Config
+from khcli.engine.estimate import Estimate
+from khcli.engine.plan import SHAPE, Plan
+from khcli.engine.solver import Solver
 from khcli.jets import Points
+from khcli.methods.narrow.plan import NARROW
 from khcli.models.jet_ops import kernels
-from khcli.planning.choice import why, why_fixed
-from khcli.planning.narrow import NARROW
-from khcli.planning.plan import SHAPE, Plan
-from khcli.planning.repeated import TRAIN_MODES
-from khcli.problems.describe import sought_rows
 from khcli.problems.points.deviations import deviation_names
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
@@ -30,8 +30,8 @@ from khcli.runs.gallery import gallery
 from khcli.runs.migrations import FORMAT
 from khcli.runs.picture import picture
 from khcli.solving.assessment import Assessment
-from khcli.solving.estimate import Estimate
-from khcli.solving.solver import Solver
+from khcli.solving.choice import why, why_fixed
+from khcli.studies.plans import TRAIN_MODES
 from khcli.text import counted
 
 

@@ -8,21 +8,21 @@ from typing import Any
 import yaml
 
 from khcli.config.schema import Config
+from khcli.engine import machine
+from khcli.engine.observer import Observer
+from khcli.engine.plan import Plan
+from khcli.engine.solver import Setup, Solver
+from khcli.engine.team import Team
 from khcli.errors import InputError
-from khcli.planning.plan import Plan
+from khcli.methods.network.training.objective import Diverged
 from khcli.problems.problem import Problem, build_problem
 from khcli.runs import checkpoint, record
 from khcli.runs.folder import CONFIG, OUTPUTS, RESULT, TABLE, locked, read_result
 from khcli.runs.signals import deferred_signals
-from khcli.solving import machine
 from khcli.solving.assessment import assess
 from khcli.solving.evaluation import ErrorMonitor
 from khcli.solving.prepare import device_for, prepare
 from khcli.solving.solve import begin, restore
-from khcli.solving.solver import Setup, Solver
-from khcli.training.objective import Diverged
-from khcli.training.observer import Observer
-from khcli.training.team import Team
 
 Result = dict[str, Any]
 Report = Callable[[Path], None]

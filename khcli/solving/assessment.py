@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from khcli.engine.estimate import Estimate
+from khcli.engine.solver import Solver
+from khcli.methods.network.training.objective import Part
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
-from khcli.solving.estimate import Estimate
 from khcli.solving.evaluation import field_errors, known_values, relative_error
-from khcli.solving.solver import Solver
-from khcli.training.objective import Part
 
 FRESH = 4000  # points for each term's residual
 DOUBTFUL = 3e-3  # the estimate from which the true error may well be a percent

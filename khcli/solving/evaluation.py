@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from khcli.analysis.eigenproblem import read_pencil
+from khcli.analysis.mode_window import find_well
+from khcli.analysis.posedness.whole_space import MANY_VARIABLES
+from khcli.engine.progress import Monitor, Progress
 from khcli.jets import Needs, Points
+from khcli.methods.narrow.cloud import region_of
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator, uniform
-from khcli.problems.pencil import read_pencil
-from khcli.problems.posedness.whole_space import MANY_VARIABLES
 from khcli.problems.problem import Problem
-from khcli.problems.wells import find_well
-from khcli.solving.whole_space.cloud import region_of
-from khcli.training.progress import Monitor, Progress
 
 GRID = 100
 WANTED, WANTED_NUMBERS = 4000, 2**20  # points in place of the grid, and their coordinates

@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 
+from khcli.analysis.checks import check_problem
+from khcli.analysis.survey import Survey, survey
 from khcli.config.schema import NEWTON, Config
 from khcli.config.slices import read_slice
+from khcli.engine import machine
+from khcli.engine.plan import Plan
+from khcli.engine.team import Team
 from khcli.errors import InputError
-from khcli.planning.choice import choose_plan
-from khcli.planning.narrow import NARROW
-from khcli.planning.plan import Plan
-from khcli.planning.survey import Survey, survey
-from khcli.problems.checks import check_problem
+from khcli.methods.narrow.plan import NARROW
 from khcli.problems.problem import Problem, build_problem
-from khcli.solving import machine
-from khcli.training.team import Team
+from khcli.solving.choice import choose_plan
 
 
 def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:

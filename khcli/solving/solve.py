@@ -2,20 +2,20 @@
 
 from typing import Any
 
+from khcli.engine.plan import Plan
+from khcli.engine.progress import Progress
+from khcli.engine.solver import Setup, Solver
+from khcli.methods.narrow.solver import NarrowSolver
+from khcli.methods.network.solver import NetworkSolver
+from khcli.methods.network.training.loop import build_solution
+from khcli.methods.spectral.solver import SpectralSolver
 from khcli.models.solution import Solution
-from khcli.planning.plan import Plan
-from khcli.planning.repeated import FAMILY, INVERSE, MESH_MODES, TRAIN_MODES
 from khcli.problems.problem import Problem
-from khcli.solving.family.solver import FamilySolver
-from khcli.solving.inverse.solver import InverseSolver
-from khcli.solving.modes.mesh_solver import MeshModesSolver
-from khcli.solving.modes.train_solver import TrainModesSolver
-from khcli.solving.network_solver import NetworkSolver
-from khcli.solving.solver import Setup, Solver
-from khcli.solving.spectral.solver import SpectralSolver
-from khcli.solving.whole_space.solver import NarrowSolver
-from khcli.training.loop import build_solution
-from khcli.training.progress import Progress
+from khcli.studies.family.solver import FamilySolver
+from khcli.studies.inverse.solver import InverseSolver
+from khcli.studies.modes.mesh_solver import MeshModesSolver
+from khcli.studies.modes.train_solver import TrainModesSolver
+from khcli.studies.plans import FAMILY, INVERSE, MESH_MODES, TRAIN_MODES
 
 SOLVERS: dict[str, type[Solver]] = {
     "network": NetworkSolver,

@@ -10,11 +10,11 @@ from typing import Any
 
 from khcli.config.schema import Config
 from khcli.config.validate import first_line
+from khcli.engine.observer import Observer
 from khcli.errors import InputError
 from khcli.runs.folder import RESULT, locked, read_result
 from khcli.sweeps.launch import Launcher, cancel
 from khcli.sweeps.state import SETTLED, status
-from khcli.training.observer import Observer
 
 LAUNCHES = 3
 POLL_SECONDS = 0.5

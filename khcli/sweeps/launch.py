@@ -26,10 +26,10 @@ from khcli.config.overrides import is_hydra, split
 from khcli.config.ranks import is_distributed
 from khcli.config.schema import Config
 from khcli.config.validate import first_line
+from khcli.engine.observer import Observer
 from khcli.errors import InputError, suggest
 from khcli.runs.folder import write_atomic
 from khcli.sweeps.worker import Worker
-from khcli.training.observer import Observer
 
 EXTRAS = {
     "basic": None,

@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import IO, Any, ClassVar
 
 from khcli.config.schema import Config
+from khcli.engine.observer import Observer
 from khcli.sweeps.state import SETTLED, fail, status
-from khcli.training.observer import Observer
 
 POLL_SECONDS = 0.1
 STOPS = (signal.SIGINT, signal.SIGTERM)

@@ -1,0 +1,1 @@
+"""What all methods share: the driver of rounds, the count of work, and the estimate."""

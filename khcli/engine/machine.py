@@ -1,0 +1,109 @@
+"""The device, the threads and the memory that a run may use."""
+
+import ctypes
+import os
+import platform
+import time
+from decimal import Decimal
+from pathlib import Path
+
+import torch
+
+from khcli.config.schema import NEWTON
+from khcli.engine.plan import Plan
+from khcli.errors import InputError, Intractable
+
+MOST_PARAMETERS = 10**8  # the paper gives up at 2e8
+COPIES = 8  # of the parameters: gradient, optimizer state, and a checkpoint being written
+DOUBLE = 8  # bytes
+NUMBERS_PER_COORDINATE, NUMBERS_PER_POINT = 6, 8  # that are held while a step's points are drawn
+GRAM_COPIES = 3  # the matrix, its Cholesky factor, and the kernel's working copy of that
+NEWTON_MEMORY_SHARE = 0.6
+ASSUMED_MEMORY = 16e9  # bytes, where the system does not tell
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # mallopt's parameters, from glibc's malloc.h
+KEPT_FREE, LARGEST_ON_HEAP = 2**28, 2**25  # bytes
+DEFAULT_THREADS = torch.get_num_threads()
+PROCESSOR_TIMES = Path("/proc/stat")  # on Linux
+WATCHED = 0.2  # seconds, to see which processors are busy
+
+
+def choose_device(name: str, double: bool) -> torch.device:
+    """`auto` takes a CUDA device if there is one: under torchrun, one for each process."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda":
+        name = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+    kind, _, index = name.partition(":")
+    if kind == "cuda" and int(index) >= torch.cuda.device_count():
+        found = torch.cuda.device_count() or "no"
+        raise InputError(f"device={name}: PyTorch finds {found} CUDA devices here; try device=cpu")
+    if kind == "mps" and not torch.backends.mps.is_available():
+        raise InputError("device=mps: PyTorch finds no Apple GPU here; try device=cpu")
+    if kind == "mps" and double:
+        raise InputError("device=mps has no float64, which this run needs; try device=cpu")
+    return torch.device(name)
+
+
+def free_threads() -> int:
+    """PyTorch's own choice, less the processors that are busy now.
+
+    Threads wait for each other by spinning, so one that shares a processor holds up all the rest.
+    """
+    if DEFAULT_THREADS == 1 or "OMP_NUM_THREADS" in os.environ or not PROCESSOR_TIMES.exists():
+        return DEFAULT_THREADS
+    ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
+    before = _idle_and_all_ticks(ours)
+    time.sleep(WATCHED)
+    idle, ticks = (now - then for now, then in zip(_idle_and_all_ticks(ours), before, strict=True))
+    return (
+        min(max(round(len(ours) * idle / ticks), 1), DEFAULT_THREADS) if ticks else DEFAULT_THREADS
+    )
+
+
+def _idle_and_all_ticks(processors: set[str]) -> tuple[int, int]:
+    lines = (line.split() for line in PROCESSOR_TIMES.read_text().splitlines())
+    # The columns: user, nice, system, idle, waiting for input, and two kinds of interrupt.
+    rows = [[int(word) for word in words[1:8]] for words in lines if words[0] in processors]
+    return sum(row[3] + row[4] for row in rows), sum(map(sum, rows))
+
+
+def tune(threads: int | None) -> None:
+    """Sets the threads, and tells glibc to keep freed memory, since page faults are slow."""
+    torch.set_num_threads(threads or free_threads())
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_TRIM_THRESHOLD, KEPT_FREE)
+        libc.mallopt(M_MMAP_THRESHOLD, LARGEST_ON_HEAP)
+
+
+def require_room(plan: Plan, model: str, device: torch.device) -> None:
+    """Refuses a run that cannot fit, before anything is allocated."""
+    size, memory = plan.blueprint.size, _memory(device)
+    count = f"{size:,}" if size < 10**12 else f"{Decimal(size):.3e}"
+    if size > MOST_PARAMETERS or COPIES * size * getattr(torch, plan.dtype).itemsize > memory:
+        advice = plan.blueprint.kind.when_too_large
+        raise Intractable(f"model={model} is intractable with {count} parameters: {advice}", size)
+    for stage in plan.stages:
+        rows = stage.points + stage.boundary_points
+        if DOUBLE * rows * (NUMBERS_PER_COORDINATE * plan.blueprint.d + NUMBERS_PER_POINT) > memory:
+            raise InputError(
+                f"{rows:,} points a step do not fit in {memory / 1e9:.1f} GB of memory"
+            )
+        needed = DOUBLE * (GRAM_COPIES * min(rows, size) ** 2 + (rows * size if rows < size else 0))
+        if stage.name == NEWTON and needed > NEWTON_MEMORY_SHARE * memory:
+            raise InputError(
+                f"{NEWTON} on {count} parameters and {rows:,} points needs {needed / 1e9:.0f} GB, "
+                f"and there are {memory / 1e9:.0f}: lower points, or hw and gw"
+            )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return ASSUMED_MEMORY
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.is_file() else ""
+    return min(memory, int(limit)) if limit.isdigit() else memory

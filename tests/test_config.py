@@ -164,7 +164,7 @@ def test_help_version_and_list(khorder):
 
 def test_every_key_has_a_meaning(khorder):
     kinds = {"optimizer": schema.OPTIMIZERS.values(), "sampler": [schema.Sampler]}
-    keys = {field.name for field in fields(schema.Config)} - set(catalog.GROUPS)
+    keys = set(schema.Config().values()) - set(catalog.GROUPS)
     keys |= {f"{group}.{f.name}" for group in kinds for kind in kinds[group] for f in fields(kind)}
     keys = keys - {"optimizer.name", "sampler.name"} | {"model.options"}
     assert keys == {key for meanings in SECTIONS.values() for key in meanings}
@@ -234,7 +234,7 @@ def test_a_slice_is_given_whole_or_by_parts():
 def test_cfg_job_prints_the_config(khorder, tmp_path):
     (tmp_path / "plate.yaml").write_text(PLATE)
     printed = khorder("train", "p=3", "--cfg", "job", "problem=plate.yaml").out
-    assert yaml.safe_load(printed) == compose(["p=3", "problem=plate.yaml"]).stored()
+    assert yaml.safe_load(printed) == compose(["p=3", "problem=plate.yaml"]).values()
     assert khorder("train", "--cfg", "job", "--package", "optimizer.name").out == "soap\n"
 
 

@@ -115,7 +115,7 @@ def test_a_known_solution_adds_panels(tmp_path, d):
     assert widths[1] == widths[2] == (d + 1) * widths[0]
 
 
-@pytest.mark.parametrize(("text", "cause"), [("{", "damaged"), ('{"format": 2}', "newer")])
+@pytest.mark.parametrize(("text", "cause"), [("{", "damaged"), ('{"format": 99}', "newer")])
 def test_an_unreadable_sweep_is_named(tmp_path, text, cause):
     (tmp_path / "sweep.json").write_text(text)
     with pytest.raises(InputError, match=cause):

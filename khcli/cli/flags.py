@@ -57,7 +57,7 @@ def main(arguments: list[str]) -> int:
 
 def _print_config(words: list[str], package: str | None) -> None:
     """Hydra's own --cfg would know nothing of a problem file, and would check no value."""
-    node: Any = compose(words).stored()
+    node: Any = compose(words).values()
     for key in package.split(".") if package else ():
         if not isinstance(node, dict) or key not in node:
             known = node if isinstance(node, dict) else ()

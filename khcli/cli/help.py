@@ -18,7 +18,7 @@ Flags
 
 def print_help(choices: list[str]) -> None:
     """`choices` are words such as optimizer=lbfgs, which decide what keys there are."""
-    values = dict(flatten(compose(choices).stored()))
+    values = dict(flatten(compose(choices).values()))
     say(f"{USAGE}\n\nGroups: choose with group=option. 'khorder list' describes the options.")
     for group in catalog.GROUPS:
         say(wrapped(f"  {group}: {', '.join(catalog.names(group))}", indent=4))

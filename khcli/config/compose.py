@@ -78,9 +78,10 @@ def build(settings: Iterable[Setting]) -> schema.Config:
     for key, value, _ in settings:
         if key == "out" and value is not None:
             config.out = str(value)
-    model = config.model
-    if model.name == schema.AUTO and (model.network != schema.KHORDER.network or model.options):
-        model.name = schema.KHORDER.name  # keys under `model` ask for a network
+    last = {key: value for key, value, _ in settings}
+    config.typed = sorted(key for key, value in last.items() if value is not None)
+    if config.model.name == schema.AUTO and any(key.startswith("model.") for key in config.typed):
+        config.model.name = schema.KHORDER.name  # keys under `model` ask for a network
     validate(config)
     return config
 

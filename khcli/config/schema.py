@@ -128,6 +128,17 @@ class Config:
     spectrum: bool = False
     slice: Any = None  # what solution.png shows
 
+    # No key itself: the keys that the user gave a value, dotted. An earlier release kept none.
+    typed: list[str] = field(default_factory=list, metadata={"omegaconf_ignore": True})
+
+    def values(self) -> dict[str, Any]:
+        """Every key's value, as plain data."""
+        return {key: value for key, value in asdict(self).items() if key != "typed"}
+
+    def was_typed(self, key: str) -> bool:
+        """Whether the user set a key or one below it, if only to its default."""
+        return any(name == key or name.startswith(f"{key}.") for name in self.typed)
+
     def stored(self) -> dict[str, Any]:
         """Plain data, as config.yaml and sweep.json hold it."""
         return asdict(self)
@@ -157,6 +168,14 @@ CHOICES = {
 
 
 def changed(config: Config, keys: Iterable[str]) -> list[str]:
-    """Those of the keys that differ from what the recipes fast and precise set."""
+    """Those of the keys that were typed, or that differ from what fast and precise set.
+
+    A switch that is off asks for nothing, so it never counts.
+    """
     usual = Config(optimizer=Soap(), sampler=Sampler("pooled"))
-    return [key for key in keys if getattr(config, key) != getattr(usual, key)]
+    values = {key: getattr(config, key) for key in keys}
+    return [
+        key
+        for key, value in values.items()
+        if value is not False and (config.was_typed(key) or value != getattr(usual, key))
+    ]

@@ -47,6 +47,8 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
     else:
         lowest = {"lowest seen": _spread("rel_l2_min")} if quality == "rel_l2" else {}
         cells = {**sizes, **found, **cells, **lowest, "seconds": _spread("train_seconds", ".1f")}
+    if _hides_method(rows, keys):
+        cells["method"] = _method
     if across is None:
         return [_table(sweep.title, rows, keys, None, cells, notes)]
     return [
@@ -57,6 +59,17 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         ),
         _table(f"{sweep.title}: parameters", rows, keys, across, sizes, []),
     ]
+
+
+def _hides_method(rows: list[Row], keys: list[str]) -> bool:
+    """Whether the rows differ in their method, and no swept `model` names it."""
+    ran = [row for row in rows if row.get("method")]
+    is_named = "model" in keys and all(row["model"] == row["method"] for row in ran)
+    return not is_named and len({row["method"] for row in ran}) > 1
+
+
+def _method(jobs: list[Row]) -> str:
+    return ", ".join(dict.fromkeys(job["method"] for job in jobs if job.get("method")))
 
 
 def _findings(rows: list[Row]) -> dict[str, Cell]:

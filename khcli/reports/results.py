@@ -52,6 +52,8 @@ def read_rows(sweep: Sweep) -> list[Row]:
                 row.update({f"{key}/{name}": item for name, item in value.items()})
             else:
                 row[key] = " ".join(value) if key == "warnings" else value
+        if result["status"] in ("finished", "diverged"):  # a swept `model` may say only auto
+            row.setdefault("method", result.get("model"))
         row.update(finding_columns(result))
         row["residual"] = max(filter(None, (result.get("residuals") or {}).values()), default=None)
         rows.append(

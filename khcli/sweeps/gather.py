@@ -68,5 +68,5 @@ def _settings(run: Path, config: Config) -> dict[str, Any]:
     """A run's keys, dotted, with the model and sizes that it had in place of null and auto."""
     result = read_result(run) or {}
     actual = {key: result[key] for key in ("model", *SIZES) if key in result}
-    values = {**dict(flatten(config.stored())), **actual}
+    values = {**dict(flatten(config.values())), **actual}
     return {key: value for key, value in values.items() if key.split(".")[0] not in NO_EFFECT}

@@ -10,7 +10,7 @@ from khcli.config.schema import Config
 from khcli.errors import InputError
 from khcli.runs.folder import write_atomic
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks the keys that were typed
 SWEEP = "sweep.json"
 REPRODUCTION = "reproduction.json"
 

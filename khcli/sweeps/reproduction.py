@@ -83,8 +83,9 @@ def share(sweeps: list[Sweep], earlier: list[Sweep], overwrite: bool) -> None:
             job.config = replace(job.config, **unchanged)
             folder = sweep.folder(job)
             if folder in made and not overwrite and holds_run(folder):
-                for key, before in vars(made[folder].config).items():
-                    if key not in NO_EFFECT and before != getattr(job.config, key):
+                now = job.config.values()
+                for key, before in made[folder].config.values().items():
+                    if key not in NO_EFFECT and before != now[key]:
                         raise InputError(f"{folder} was run with another {key}; {ADVICE}")
                 homes[_identity(job.config)] = folder
             job.folder = os.path.relpath(
@@ -93,4 +94,4 @@ def share(sweeps: list[Sweep], earlier: list[Sweep], overwrite: bool) -> None:
 
 
 def _identity(config: Config) -> str:
-    return json.dumps({**config.stored(), **dict.fromkeys(NO_EFFECT)}, sort_keys=True)
+    return json.dumps({**config.values(), **dict.fromkeys(NO_EFFECT)}, sort_keys=True)

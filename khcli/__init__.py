@@ -20,8 +20,13 @@ def train(*overrides: str, **keys: Any) -> dict[str, Any]:
     """
     from khcli.config.compose import build
     from khcli.config.overrides import Setting, parse
+    from khcli.config.python_values import as_plain
+    from khcli.errors import InputError
 
-    config = build([*parse(overrides), *(Setting(key, value) for key, value in keys.items())])
+    if not all(isinstance(word, str) for word in overrides):
+        raise InputError("train takes words such as 'p=7', and keywords such as problem={...}")
+    named = [Setting(key, as_plain(key, value)) for key, value in keys.items()]
+    config = build([*parse(overrides), *named])
 
     from khcli.reports.run import write_run_report
     from khcli.runs.folder import output_folder

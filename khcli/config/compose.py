@@ -152,8 +152,6 @@ def _set(node: DictConfig, setting: Setting) -> None:
     group, _, field = key.partition(".")
     if field == "name":
         raise InputError(f"{key} cannot be set; write {group}={value}")
-    if hasattr(value, "item"):
-        value = value.item()  # a NumPy number from a script
     if key in schema.COUNTS and (multiple := MULTIPLE.fullmatch(str(value))):
         value = f"${{times:{multiple[1] or 1},${{{multiple[2]}}}}}"
     elif isinstance(value, float) and value.is_integer() and not field:

@@ -21,6 +21,7 @@ FIELDS = (
 NESTED = (
     "stages",
     "rounds",
+    "tried",
     "inferred",
     "correlations",
     "statistics",

@@ -20,6 +20,7 @@ from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.geometry import choices, mapping
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.points import given, pointfiles
+from khcli.problems.symbolic.algebra import Numeric
 from khcli.problems.symbolic.calculus import Space
 from khcli.text import listed, quote
 
@@ -67,6 +68,7 @@ def read_table(name: str, entry: dict[str, Any], base: Path, space: Space) -> "T
 class Table:
     """points:  the file's rows, with a column for each of `axes`
     reading: how they were understood
+    nodes:   along each axis, those of the grid that the spline goes through; `grid` has its values
     """
 
     def __init__(
@@ -90,7 +92,9 @@ class Table:
             layout = f"{len(unit):,} scattered points"
             self._spacing = np.full(len(axes), len(unit) ** (-1 / len(axes)))
             nodes, values = _to_grid(unit, values, max(MARGIN, self._spacing[0]))
-        self._spline = _spline(nodes, values.reshape([len(each) for each in nodes]))
+        self.grid = values.reshape([len(each) for each in nodes])
+        self.nodes = [a + h * s for a, h, s in zip(self._lower, self._extent, nodes, strict=True)]
+        self._spline = _spline(nodes, self.grid)
         self.reading = f"a spline in {listed(names)} through {layout} of {file}: " + "; ".join(
             rows.readings
         )
@@ -100,6 +104,16 @@ class Table:
         orders = np.bincount(by, minlength=len(self.axes)) if by else np.zeros(len(self.axes), int)
         unit = (x.detach().numpy() - self._lower) / self._extent
         return torch.from_numpy(self._spline(unit, nu=orders) / np.prod(self._extent**orders))
+
+    def bounds(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """[B] twice: bounds on the spline in boxes [B, axes], from its steepest slopes."""
+        spline, slopes = self._spline, []
+        for axis, (t, k) in enumerate(zip(spline.t, spline.k, strict=True)):
+            rises = np.abs(np.diff(np.moveaxis(spline.c, axis, -1)))
+            slopes.append((k * rises / (t[k + 1 : -1] - t[1 : -k - 1])).max())
+        middle = self.values(torch.from_numpy((lower + upper) / 2)).numpy()
+        change = (upper - lower) / (2 * self._extent) @ slopes
+        return middle - change, middle + change
 
     def check(self, domain: Domain) -> list[str]:
         """Raise InputError if the points do not cover the domain, and give warnings."""
@@ -129,6 +143,12 @@ class Table:
                 f"{low:.4g} to {high:.4g}; give more points, or state a jump with `regions`"
             )
         return warnings
+
+
+def table_of(function: Numeric) -> Table | None:
+    """The table whose spline this is, or a derivative of it."""
+    owner = getattr(function.values, "__self__", None)
+    return owner if isinstance(owner, Table) else None
 
 
 def _distinct(unit: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

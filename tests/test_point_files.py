@@ -148,7 +148,7 @@ def test_numpy_files(tmp_path, arrays):
     [
         (TABLE.T, r"expected shape \(N, 3\)"),
         (np.where(TABLE == 2, np.nan, TABLE), "row 2: 'y' is nan"),
-        (TABLE.astype(complex), "real numbers"),
+        (TABLE + 1j, "real numbers"),
         (TABLE.astype(object), "plain numbers"),
     ],
 )

@@ -25,9 +25,10 @@ def as_plain(key: str, given: Any) -> Any:
             return os.fsdecode(value)
         if value is None or isinstance(value, bool):
             return value
-        for kind, builtin in ((str, str.__str__), (numbers.Integral, int), (numbers.Real, float)):
-            if isinstance(value, kind):
-                return builtin(value)
+        if isinstance(value, str):
+            return str.__str__(value)  # of a subclass, such as an enum, the text alone
+        if isinstance(value, numbers.Real):
+            return int(value) if isinstance(value, numbers.Integral) else float(value)
         if isinstance(value, Mapping):
             names = [str(plain(name, keys)) for name in value]
             items = zip(names, value.values(), strict=True)

@@ -102,9 +102,13 @@ def _write(
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
         if not written.rows:
-            header = [columns.names[k] + "_input" * (columns.names[k] in added) for k in order]
+            taken = {*added, *(columns.names[k] for k in columns.used)}
+            clashing = [
+                k for k in order if columns.names[k] in (added if k in columns.used else taken)
+            ]
+            header = [columns.names[k] + "_input" * (k in clashing) for k in order]
             writer.writerow([*map(_inert, header), *added])
-            written = Written(0, columns.readings, list(columns.warnings))
+        written.readings, written.warnings = columns.readings, list(columns.warnings)
 
         x = torch.from_numpy(numbers)
         inside, values = problem.domain.contains(x), x.new_full((len(added), len(x)), torch.nan)

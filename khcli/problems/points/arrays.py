@@ -8,33 +8,49 @@ import numpy as np
 from khcli.errors import InputError
 from khcli.problems.points.archives import load_arrays
 from khcli.problems.points.columns import Chunk, Columns, find_columns, match, plain_columns
+from khcli.problems.points.stacked import NUMERIC, Arrays, is_vector, unstack
+from khcli.problems.points.unused import telling
 from khcli.problems.points.wanted import Wanted
 from khcli.text import listed, quote
 
 AXES = "u_axes"  # the array in which `khorder export` names the axes of its grid
-_REAL = "fiu"  # NumPy's kinds of real numbers
 
 
 def read_arrays(path: Path, wanted: Wanted, cells: int) -> Iterator[Chunk]:
-    named = load_arrays(path)
+    named, unread = load_arrays(path)
     stated_axes = named.pop(AXES, np.array([])).astype(str).ravel().tolist()
-    columns, arrays = _as_columns(_split_complex(named, wanted), wanted)
-    if any(arrays[k].dtype.kind not in _REAL for k in columns.used):
-        raise InputError("the arrays must hold real numbers")
+    notes = [f"not read, being no plain arrays: {listed([*map(quote, unread)])}"] * bool(unread)
+    try:
+        columns, arrays = _as_columns(named, wanted)
+    except InputError as error:
+        raise InputError("; ".join([str(error), *notes])) from None
+    for k, part in zip(columns.used, columns.parts, strict=True):
+        if arrays[k].dtype.kind not in NUMERIC:
+            raise InputError(f"{quote(columns.names[k])} must hold numbers")
+        if not part and arrays[k].dtype.kind == "c" and np.nan_to_num(arrays[k].imag).any():
+            raise InputError(f"{quote(columns.names[k])} must hold real numbers, and is complex")
     columns, arrays = _spread_grid(columns, arrays, wanted, wanted.axes or stated_axes)
     shape = arrays[columns.used[0]].shape
     if any(arrays[k].shape != shape for k in columns.used):
-        shapes = listed([f"{columns.names[k]} {arrays[k].shape}" for k in columns.used])
-        raise InputError(f"the arrays must have one shape or form a grid, and have {shapes}")
+        used = dict.fromkeys(columns.used)
+        shapes = listed([f"{columns.names[k]} {arrays[k].shape}" for k in used])
+        wide = [columns.names[k] for k in used if arrays[k].shape[:-1] == shape]
+        hint = f". `columns` names one column of an array as '{wide[0]}[1]'" if wide else ""
+        raise InputError(f"the arrays must have one shape or form a grid, and have {shapes}{hint}")
     count = arrays[columns.used[0]].size
     wanted.check_rows(count)
 
-    others = [k for k in columns.others if arrays[k].shape == shape and not wanted.fields]
-    columns = columns._replace(others=others)
+    needed = telling(columns) if wanted.fields else columns.others
+    others = [k for k in needed if arrays[k].shape == shape]
+    columns = columns._replace(others=others, readings=[*columns.readings, *notes])
     step = max(1, cells // (len(columns.used) + len(others)))
+    sources = [
+        getattr(arrays[k], part or "real")
+        for k, part in zip(columns.used, columns.parts, strict=True)
+    ]
     for start in range(0, count, step):
         rows = slice(start, start + step)
-        numbers = np.column_stack([arrays[k].flat[rows] for k in columns.used]).astype(np.float64)
+        numbers = np.column_stack([source.flat[rows] for source in sources]).astype(np.float64)
         bad = np.isinf(numbers)
         bad[:, : len(wanted.variables)] |= np.isnan(numbers[:, : len(wanted.variables)])
         if bad.any():
@@ -44,48 +60,36 @@ def read_arrays(path: Path, wanted: Wanted, cells: int) -> Iterator[Chunk]:
         yield Chunk(columns, numbers, [arrays[k].flat[rows].astype(str).tolist() for k in others])
 
 
-def _split_complex(arrays: dict[str, np.ndarray], wanted: Wanted) -> dict[str, np.ndarray]:
-    """A complex array psi as psi_re and psi_im, if the problem has complex fields."""
-    if not any(name.endswith("_im") for name in wanted.fields):
-        return arrays
-    split: dict[str, np.ndarray] = {}
-    for name, array in arrays.items():
-        if array.dtype.kind == "c":
-            split |= {f"{name}_re": array.real, f"{name}_im": array.imag}
-        else:
-            split[name] = array
-    return split
-
-
-def _as_columns(arrays: dict[str, np.ndarray], wanted: Wanted) -> tuple[Columns, list[np.ndarray]]:
-    """From an array for each column, from one table, or from `x` [N, d] and `u` [N]."""
-    d = len(wanted.variables)
-    if len(arrays) == 1:
-        (table,) = arrays.values()
-        table = table[:, None] if table.ndim == 1 and d == 1 else table
-        if table.ndim != 2 or not (columns := plain_columns(table.shape[1], wanted)):
-            raise InputError(
-                f"expected shape (N, {len(wanted.names)}) for {listed(wanted.names)}, "
-                f"not {table.shape}"
-            )
-        return columns, list(table.T)
-    if len(arrays) == 2 or not set(wanted.variables) <= match(list(arrays), wanted).keys():
-        for name, table in arrays.items():
-            if name.lower() in ("x", "points") and table.ndim == 2 and table.shape[1] == d:
-                rest = {key: array for key, array in arrays.items() if key != name}
-                arrays = dict(zip(wanted.variables, table.T, strict=True)) | rest
-                break
+def _as_columns(arrays: Arrays, wanted: Wanted) -> tuple[Columns, list[np.ndarray]]:
+    """From one table, or from arrays of which each has one column or several."""
+    large = [name for name, array in arrays.items() if array.size > 1]
+    small = [name for name in arrays if name not in large]  # constants and notes
+    is_table = len(large) == 1 and not is_vector(arrays[large[0]]) and not match(small, wanted)
+    by_name = any(isinstance(column, str) for column in wanted.columns.values())
+    if "" in arrays or ((is_table or len(arrays) == 1) and not by_name):
+        return _from_table(arrays[(large or small)[0]], wanted)
+    arrays, wanted, warnings = unstack(arrays, wanted)
     # A constant or a note that was saved beside the points cannot be their values.
     named = {k for columns in match(list(arrays), wanted).values() for k in columns}
     single = all(array.size == 1 for array in arrays.values())
     arrays = {
-        name: array.reshape(-1) if array.size in array.shape else array
+        name: array.reshape(-1) if is_vector(array) else array
         for k, (name, array) in enumerate(arrays.items())
         if k in named
         or not wanted.fields
         or ((array.size > 1 or single) and array.dtype.kind not in "OSU")
     }
-    return find_columns(list(arrays), wanted), list(arrays.values())
+    columns = find_columns(list(arrays), wanted)
+    return columns._replace(warnings=columns.warnings + warnings), list(arrays.values())
+
+
+def _from_table(table: np.ndarray, wanted: Wanted) -> tuple[Columns, list[np.ndarray]]:
+    table = table[:, None] if table.ndim == 1 and len(wanted.variables) == 1 else table
+    if table.ndim != 2 or not (columns := plain_columns(table.shape[1], wanted)):
+        raise InputError(
+            f"expected shape (N, {len(wanted.names)}) for {listed(wanted.names)}, not {table.shape}"
+        )
+    return columns, list(table.T)
 
 
 def _spread_grid(

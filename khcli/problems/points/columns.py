@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,20 @@ _NAMED_AXIS = re.compile(  # Fluent's x-coordinate, Tecplot's CoordinateX
     r"([xyz])[\s_-]?(?:coord(?:inate)?|pos(?:ition)?)"
     r"|(?:coord(?:inate)?|pos(?:ition)?|points)[\s_:-]?([xyz])"
 )
+_PART = re.compile(  # COMSOL's real(u) and imag(u), or u_real and u.imag
+    r"(?i:(re|im)(?:al|ag)?)\s*\((\w+)\).*|(\w+?)[_. ](?i:(re|im)(?:al|ag)?)\b.*"
+)
 _SHOWN = 20  # columns in a message
 _LABEL = re.compile(
     r"|id|index|n|no|row|label|name|unnamed: 0|(node|point|cell)[\s_]?(number|id)?|vtk\w+"
+    r"|arc_length"
 )
 
 
 class Columns(NamedTuple):
     """names:    of all columns; a variable's column has the variable's own name
-    used:     the column of each variable, then that of each of `fields`
+    used:     the column of each variable, then that of each of `fields`; a column of complex
+              numbers is there twice, for its real part and then its imaginary part
     others:   the remaining columns
     fields:   the wanted fields that the file has
     readings: which column became what, in words
@@ -41,6 +47,15 @@ class Columns(NamedTuple):
     fields: list[str]
     readings: list[str]
     warnings: list[str]
+
+    @property
+    def parts(self) -> list[str]:
+        """For each of `used`: "real" or "imag" if it is a part of a complex column, or else ""."""
+        pairs = [k for k, after in pairwise(self.used) if k == after]
+        return [
+            "" if k not in pairs else "imag" if k == before else "real"
+            for before, k in pairwise([-1, *self.used])
+        ]
 
 
 class Chunk(NamedTuple):
@@ -59,18 +74,24 @@ def _caseless(name: str) -> str:
     return _bare(name).lower()
 
 
-def _without_unit_word(name: str) -> str:
+def plain_name(name: str) -> str:
     """x_mm and 'x in mm' are x."""
     return _UNIT_WORD.sub("", _caseless(name))
 
 
-def _axis(name: str) -> str | None:
+def axis_of(name: str) -> str | None:
     """x, y or z, if this is some program's name for that coordinate."""
-    name = _without_unit_word(name)
+    name = plain_name(name)
     if numbered := _NUMBERED_AXIS.fullmatch(name):
         return "xyz"[int(numbered[1])]
     named = _NAMED_AXIS.fullmatch(name)
     return (named[1] or named[2]) if named else None
+
+
+def _complex_part(name: str) -> str | None:
+    """u_re or u_im, if this is some program's name for that part."""
+    part = _PART.fullmatch(name.strip())
+    return f"{part[2] or part[3]}_{part[1] or part[4]}".lower() if part else None
 
 
 def _first_word(name: str) -> str:
@@ -83,8 +104,9 @@ _READINGS: tuple[
     str.strip,
     _bare,
     _caseless,
-    _without_unit_word,
-    _axis,
+    plain_name,
+    axis_of,
+    _complex_part,
     _first_word,
 )
 
@@ -93,9 +115,9 @@ def _spellings(name: str, reading: Callable[[str], str | None], wanted: Wanted) 
     """What a column's name must read as, to be taken for `name`."""
     if reading in (str.strip, _bare):
         return [name]
-    if reading in (_axis, _first_word) and name in wanted.fields:
+    if reading in (axis_of, _first_word) and name in wanted.fields:
         return []  # u_err and u_x are not u
-    if reading is _axis:
+    if reading is axis_of:
         return [{"x1": "x", "x2": "y", "x3": "z"}.get(name, name.lower())]
     # Time is often spelt out, and then a column T is a temperature.
     return [*["time"] * (name == wanted.time), name.lower()]
@@ -113,7 +135,7 @@ def match(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
     """The columns that may be each wanted name, for those that have any."""
     found = {name: _chosen(header, column) for name, column in wanted.columns.items()}
     for reading in _READINGS:
-        if len(found) == len(wanted.names):
+        if found.keys() >= set(wanted.names):
             break
         taken = {k for columns in found.values() for k in columns}
         read: dict[str | None, list[int]] = {}
@@ -128,7 +150,29 @@ def match(header: Sequence[str], wanted: Wanted) -> dict[str, list[int]]:
 
 
 def find_columns(header: Sequence[str], wanted: Wanted) -> Columns:
-    """The columns by their names. A single field that none is named for is in the only one left."""
+    """The columns by their names. A complex field whose parts have none is in one column."""
+    found = match(header, wanted) if wanted.complex else {}
+    whole = [
+        name
+        for name in wanted.complex
+        if name in wanted.columns or found.get(f"{name}_re") == found.get(f"{name}_im")
+    ]
+    return _with_parts(_by_name(header, wanted.joined(whole)), wanted)
+
+
+def _with_parts(columns: Columns, wanted: Wanted) -> Columns:
+    """With each complex field as its two parts, which share its column."""
+    d = len(wanted.variables)
+    sources = {
+        part: k
+        for name, k in zip(columns.fields, columns.used[d:], strict=True)
+        for part in ([f"{name}_re", f"{name}_im"] if name in wanted.complex else [name])
+    }
+    return columns._replace(used=[*columns.used[:d], *sources.values()], fields=list(sources))
+
+
+def _by_name(header: Sequence[str], wanted: Wanted) -> Columns:
+    """A single field that no column is named for is in the only one left."""
     found, everything = match(header, wanted), _quoted(header)
     for name, column in wanted.columns.items():
         if name not in found:
@@ -178,7 +222,7 @@ def _only_column_left(header: Sequence[str], source: dict[str, int], wanted: Wan
     left = [
         k
         for k, name in enumerate(header)
-        if k not in source.values() and not _LABEL.fullmatch(name.lower()) and not _axis(name)
+        if k not in source.values() and not _LABEL.fullmatch(name.lower()) and not axis_of(name)
     ]
     if len(left) == len(wanted.fields) == 1:
         return left[0]
@@ -193,9 +237,11 @@ def _only_column_left(header: Sequence[str], source: dict[str, int], wanted: Wan
 
 def _doubt(name: str, column: str, wanted: Wanted) -> str | None:
     """What a column is taken for, and why that may be wrong; None if there is no such reason."""
-    plain = _without_unit_word(column)
+    plain = plain_name(column)
     if name == wanted.time == "t" and column.strip().startswith("T") and plain == "t":
         return "time, though it may be a temperature"
+    if _complex_part(column) == name.lower():
+        return None
     if plain == name.lower() or _bare(column) == name or column.strip() == name:
         return None
     if name in wanted.fields:
@@ -203,7 +249,7 @@ def _doubt(name: str, column: str, wanted: Wanted) -> str | None:
             return f"the values of {name}, though it may be a coordinate"
         if re.search(r"(\b|_)(err(or)?|std|sigma)(\b|_)", plain):
             return f"the values of {name}, though it may be their error"
-    elif plain != "time" and not _axis(column):
+    elif plain != "time" and not axis_of(column):
         return f"{name}, by its first word alone"
     return None
 
@@ -221,6 +267,9 @@ def plain_columns(count: int, wanted: Wanted) -> Columns | None:
             return None
         return find_columns([f"column {k + 1}" for k in range(count)], wanted)
     used, d = len(wanted.names), len(wanted.variables)
+    if wanted.complex and count == used - len(wanted.complex):
+        joined = plain_columns(count, wanted.joined(wanted.complex))
+        return joined and _with_parts(joined, wanted)
     if not used <= count <= max(used, d + 1):
         return None
     names = [*wanted.variables, *(wanted.fields or ["u"])][:count]

@@ -25,6 +25,12 @@ _GAP = "  "  # between the names of a header that have single spaces in them
 _COMMENTS = ("#", "%", "```")
 _PREAMBLE = 1000  # lines that may come before the first point
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_PART = r"(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?|[nN]a[nN])"
+_COMPLEX = re.compile(  # 1.5+2.5i, 1 - 2j, 3i and 1+i
+    rf"(?:([-+]?{_PART})\s*(?=[-+]))?\+?([-+]?)\s*({_PART})?\*?[ij]"
+)
+_BRACKETED = re.compile(r"\(([-+.0-9eEna]+j)\)")  # as NumPy and pandas write a complex number
+_ERROR = r"#([^\s,;#a-z]+[!?]|N/[A-Z]|NV|Н/Д)\s*([,;\t|]|$)"  # a spreadsheet's, in any language
 _SPELLINGS = str.maketrans("−–dD", "--ee")  # Fortran writes 1.0D-3
 _WORD = re.compile(  # a name takes in its unit, and COMSOL's '@ t=0.5, k=2'
     r'"([^"]*)"|([^\s(\[]+(?:\s*(?:\([^()]*\)|\[[^\[\]]*\]))*'
@@ -106,12 +112,13 @@ def _close_quote(number: int, line: str, following: Iterable[Line]) -> str:
 def _is_comment(line: str) -> bool:
     """A spreadsheet's #N/A or #DIV/0! in the first column is a bad cell, not a comment."""
     line = line.lstrip()
-    return line.startswith(_COMMENTS) and not re.match(r"#(N/A|NV|[A-Z/0]+[!?])\s*([,;\t]|$)", line)
+    return line.startswith(_COMMENTS) and not re.match(_ERROR, line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     """The cells of a line, less empty ones at its end."""
     if delimiter == " ":
+        line = _BRACKETED.sub(r"\1", line) if "j)" in line else line
         if not any(sign in line for sign in '"([@'):
             return line.split()
         return [quoted or word for quoted, word in _WORD.findall(line)]  # a unit joins its name
@@ -128,7 +135,18 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.strip().translate(_SPELLINGS)))
+    is_complex = _complex_parts(cell) and any(map(str.isdigit, cell))  # a column may be named i
+    return bool(is_complex or _NUMBER.fullmatch(cell.strip().translate(_SPELLINGS)))
+
+
+def _complex_parts(cell: str) -> tuple[str, str] | None:
+    """The real and the imaginary part as text, if the cell is written as a complex number."""
+    text = cell.strip(" \t()")
+    if not text.endswith(("i", "j")) or not (
+        found := _COMPLEX.fullmatch(text.translate(_SPELLINGS))
+    ):
+        return None
+    return found[1] or "0", found[2] + (found[3] or "1")
 
 
 def _is_nan(cell: str) -> bool:
@@ -141,7 +159,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _uncommented(line: str) -> str:
-    return re.sub(r"\s[#%].*", "", line) if "#" in line or "%" in line else line
+    return re.sub(rf"\s(?!{_ERROR})[#%].*", "", line) if "#" in line or "%" in line else line
 
 
 def _layout(head: list[Line], wanted: Wanted) -> _Layout:
@@ -280,6 +298,7 @@ class _Rows:
 
     def __init__(self, layout: _Layout) -> None:
         self.delimiter, self.columns, _, self.width, self.series = layout
+        self.has_several = len(self.columns.fields) - self.columns.parts.count("imag") > 1
         self.marks: dict[str, int] = {}  # the first row with each decimal mark
         self.grouped = self.delimiter != ";"  # every comma so far could separate thousands
         self.last: tuple[int, list[str]] = (0, [])  # the last row's number, and its labels
@@ -299,7 +318,8 @@ class _Rows:
 
     def read(self, block: list[Line]) -> Chunk:
         names, used, others, fields = self.columns[:4]
-        valued = used[len(used) - len(fields) :]
+        valued, parts = used[len(used) - len(fields) :], self.columns.parts
+        read = [(k, names[k], k in valued, part) for k, part in zip(used, parts, strict=True)]
         numbers, rows = [], []
         for number, line in block:
             cells = _split(line if others else _uncommented(line), self.delimiter)
@@ -312,12 +332,27 @@ class _Rows:
                 )
             cells += [""] * (self.width - len(cells))
             for row in self.series.stack(cells) if self.series else [cells]:
-                numbers.append([self._number(row[k], number, names[k], k in valued) for k in used])
+                numbers.append(
+                    [self._part(row[k], number, name, field, part) for k, name, field, part in read]
+                )
                 rows.append(row)
         self.last = number, [rows[-1][k].strip() for k in others]
         return Chunk(
             self.columns, np.array(numbers), [[row[k].strip() for row in rows] for k in others]
         )
+
+    def _part(self, cell: str, row: int, name: str, is_field: bool, part: str) -> float:
+        """`part` is one of `Columns.parts`."""
+        if ("i" in cell or "j" in cell) and (texts := _complex_parts(cell)):
+            real, imaginary = (self._number(text, row, name, is_field) for text in texts)
+            if not part and abs(imaginary) > 0:
+                raise InputError(
+                    f"row {row}: the cell of {quote(name)} is {quote(cell.strip())}, and must be "
+                    "real" + ". A problem with complex fields has `complex: true`" * is_field
+                )
+        else:
+            real, imaginary = self._number(cell, row, name, is_field), 0.0
+        return imaginary if part == "imag" else real
 
     def _number(self, cell: str, row: int, name: str, is_field: bool) -> float:
         mark = "." if "." in cell else "," if "," in cell else ""
@@ -331,7 +366,7 @@ class _Rows:
             )
         if not math.isfinite(value) or "_" in cell:
             # Among several fields, an empty cell is one that was not measured at this point.
-            if is_field and (_is_nan(cell) or (len(self.columns.fields) > 1 and not cell.strip())):
+            if is_field and (_is_nan(cell) or (self.has_several and not cell.strip())):
                 return math.nan
             found = f"is {quote(cell.strip())}, not a finite number" if cell.strip() else "is empty"
             raise InputError(f"row {row}: the cell of {quote(name)} {found}")

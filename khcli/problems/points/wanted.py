@@ -1,7 +1,7 @@
 """What is asked of a point file, and what the user has said about its layout."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from khcli import limits
 from khcli.errors import InputError, suggest
@@ -29,7 +29,7 @@ class Wanted:
 
     def __post_init__(self) -> None:
         for name, column in self.columns.items():
-            if name not in self.names:
+            if name not in (*self.names, *self.complex):
                 raise InputError(
                     f"columns: {quote(name)} is not one of {listed(self.names)}; "
                     "the name in the problem comes first, and then the file's column"
@@ -47,6 +47,25 @@ class Wanted:
     @property
     def names(self) -> list[str]:
         return [*self.variables, *self.fields]
+
+    @property
+    def complex(self) -> list[str]:
+        """The complex fields: psi, if `fields` has psi_re and psi_im."""
+        stems = (name.removesuffix("_re") for name in self.fields if name.endswith("_re"))
+        return [stem for stem in stems if f"{stem}_im" in self.fields and stem not in self.fields]
+
+    def whole_of(self, name: str) -> str:
+        """psi for psi_re and psi_im; any other name is its own."""
+        return name[:-3] if name.endswith(("_re", "_im")) and name[:-3] in self.complex else name
+
+    def joined(self, whole: Collection[str]) -> "Wanted":
+        """With each of these complex fields as one field, in place of its two parts."""
+
+        def renamed(name: str) -> str:
+            return self.whole_of(name) if self.whole_of(name) in whole else name
+
+        columns = {renamed(name): column for name, column in self.columns.items()}
+        return replace(self, fields=list(dict.fromkeys(map(renamed, self.fields))), columns=columns)
 
     def how_to_set(self, key: str, value: str) -> str:
         """The words that make a choice, for the end of a message."""

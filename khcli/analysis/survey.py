@@ -106,8 +106,8 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
     owner = field_sizes.owners(problem, gains([slope for _, slope in at_constant], of_data))
     of_operator = torch.zeros_like(half)
     for t in equations:
-        roots = _roots(probes[t].term, at_constant[t][1][owner[t]], of_data)
-        of_operator = of_operator.maximum(_rms(roots.imag.abs().amax(0), 1))
+        free = _free_wavenumbers(probes[t].term, at_constant[t][1][owner[t]], of_data)
+        of_operator = of_operator.maximum(free)
     k = of_data.maximum(of_operator)
 
     # A term that leaves the residual r at u = offset asks for a solution of size r / gain.
@@ -315,6 +315,19 @@ def _roots(term: Term, slope: Tensor, k: Tensor) -> Tensor:
     quadratic = torch.cat([-first + root, -first - root]) / (2 * second)
     roots = torch.where(second != 0, quadratic, (-c / first).repeat(2, 1, 1))
     return torch.where(roots.isfinite(), roots, 0)
+
+
+def _free_wavenumbers(term: Term, slope: Tensor, k: Tensor) -> Tensor:
+    """[d]: the root mean square of Im λ over the points, weighted by the leading coefficient.
+
+    λ² is about c/a for a·u″ + c·u, and c²/b² for b·u′ + c·u. It has no bound where a or b
+    vanishes, as where a flow turns, so the weights are |a| or b², which cancel that.
+    """
+    _, first, matrix = term.needs.coefficients(slope, len(k))
+    second = matrix.diagonal().T.abs()
+    weights = torch.where(second.any(1, keepdim=True), second, first**2)
+    squares = _roots(term, slope, k).imag.square().amax(0)
+    return _finite((weights * squares).sum(1) / weights.sum(1)).sqrt()
 
 
 def _rms(values: Tensor, dim: int | None = None) -> Tensor:

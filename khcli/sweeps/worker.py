@@ -71,8 +71,7 @@ class Worker:
         finally:
             # Also reached when submitit leaves by an exception to requeue the job.
             if event[0] != "done":
-                self.process.terminate()
-                self.process.wait()
+                self._end(event)
         code = self.process.returncode
         if event[0] != "died" or status(folder) in SETTLED:
             return False
@@ -81,6 +80,17 @@ class Worker:
             hint = ", perhaps for lack of memory" if cause.endswith("SIGKILL") else ""
             fail(folder, config, f"the job's process ended: {cause}{hint}")
         return code in INTERRUPTED
+
+    def _end(self, event: list[Any]) -> None:
+        """Stops the process at its job's next checkpoint.
+
+        A job that has passed its last one runs to its end, and the process then awaits another.
+        """
+        self.process.terminate()
+        while event[0] not in ("done", "died"):
+            event = self.events.get()
+        self.process.terminate()
+        self.process.wait()
 
 
 def read_lines(stream: IO[bytes] | None, at_end: Callable[[Any], Any]) -> "queue.Queue[Any]":

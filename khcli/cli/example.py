@@ -25,6 +25,9 @@ def main(arguments: list[str]) -> int:
         raise InputError("expected one example's name: khorder example NAME [out=DIR]")
     out = Path(os.path.expanduser(given.get("out", ".")))
     files = copy_example(names[0], out, switch(given, "overwrite"))
-    say(f"Wrote {', '.join(map(str, files))}")
-    say_command("Solve it with:", f"khorder train {shlex.quote(f'problem={files[0]}')}")
+    if written := [str(path) for path, is_new in files.items() if is_new]:
+        say(f"Wrote {', '.join(written)}")
+    if kept := [str(path) for path, is_new in files.items() if not is_new]:
+        say(f"Kept {', '.join(kept)}: the same as the example's")
+    say_command("Solve it with:", f"khorder train {shlex.quote(f'problem={next(iter(files))}')}")
     return 0

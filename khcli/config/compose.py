@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from khcli.config import catalog, schema
-from khcli.config.examples import same_content
+from khcli.config.examples import same_problem
 from khcli.config.overrides import Setting, is_hydra, parse
 from khcli.config.problem_file import POINT_FILES, read_spec
 from khcli.config.validate import first_line, validate
@@ -122,7 +122,7 @@ def _read_problem(chosen: Any) -> dict[str, Any]:
         return read_spec(catalog.find("problem", text))
     if not os.path.isfile(path) and (example := catalog.example(text)):
         own = Path(f"{text}.yaml")
-        if os.path.isfile(own) and not same_content(example, own):
+        if os.path.isfile(own) and not same_problem(example, own):
             raise InputError(
                 f"problem={text} is an installed example, and {own} here differs from it: "
                 f"write problem={own} for yours, or problem={example}"

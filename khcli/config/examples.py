@@ -1,5 +1,6 @@
 """Copies an example out of the package, for a user to edit."""
 
+import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -11,15 +12,20 @@ from khcli.config.problem_file import read_spec
 from khcli.errors import InputError
 
 
-def copy_example(name: str, out: Path, overwrite: bool = False) -> list[Path]:
-    """Writes the problem file, then its point files beside it. `out` is a folder or a .yaml."""
+def copy_example(name: str, out: Path, overwrite: bool = False) -> dict[Path, bool]:
+    """Writes the problem file, then its point files beside it. `out` is a folder or a .yaml.
+
+    Returns each file, and whether it was written: one that says the same already is kept.
+    """
     source = catalog.example(name) or catalog.find("problem", name)
     target = out if out.suffix.lower() in (".yaml", ".yml") else out / source.name
     copies = {source: target}
     for text in _texts(read_spec(source)):
         if os.path.isfile(path := source.parent / text):
             copies.setdefault(path, target.parent / os.path.relpath(path, source.parent))
-    missing = {old: new for old, new in copies.items() if not same_content(old, new)}
+    missing = {old: new for old, new in copies.items() if not _same_bytes(old, new)}
+    if not overwrite and same_problem(source, target):
+        missing.pop(source, None)
     for new in missing.values():
         if os.path.lexists(new) and not overwrite:
             raise InputError(f"{new} exists: choose another out, or add overwrite=true")
@@ -29,10 +35,23 @@ def copy_example(name: str, out: Path, overwrite: bool = False) -> list[Path]:
             shutil.copyfile(old, new)
     except OSError as error:
         raise InputError(f"cannot write {error.filename}: {error.strerror}") from None
-    return list(copies.values())
+    return {new: old in missing for old, new in copies.items()}
 
 
-def same_content(original: Path, copy: Path) -> bool:
+def same_problem(original: Path, copy: Path) -> bool:
+    """Whether the files differ at most in their layout, their comments and their description."""
+
+    def meaning(path: Path) -> dict[str, str]:
+        spec = read_spec(path)  # as text, since the order of the variables counts
+        return {key: json.dumps(spec[key]) for key in spec.keys() - {"description"}}
+
+    try:
+        return _same_bytes(original, copy) or meaning(original) == meaning(copy)
+    except InputError:
+        return False
+
+
+def _same_bytes(original: Path, copy: Path) -> bool:
     return os.path.isfile(copy) and original.read_bytes() == copy.read_bytes()
 
 

@@ -128,7 +128,8 @@ def beside_the_paper(runs: pd.DataFrame) -> str:
         rows.append([problem, *theirs, *cells(ours)])
         if len(ours) and (ratio := ours.rel_l2.median() / best.paper_rel_l2) > 1:
             losses.append(f"`{problem}` ({ratio:.0f} times {MODELS[best.model]}'s error)")
-    header = ["problem", "the paper's K-HOrderDNN", "the paper's best", "our error", *COSTS]
+    header = ["problem", "the paper's K-HOrderDNN", "the paper's best"]
+    header += ["ours: a different, tuned network", *COSTS]
     verdict = f"We lose to the paper's best on {' and '.join(losses)}.\n\n" if losses else ""
     return f"{markdown(header, rows)}\n\n{verdict}{hardware()}."
 

@@ -19,6 +19,7 @@ from khcli.reports.tables import escape_markdown
 PICTURES, OUTPUTS = ROOT / "docs" / "figures" / "gallery", ROOT / "outputs"
 LARGEST = (1000, 800)  # pixels
 GROUPS = {"examples": "First examples", "hard": "Hard problems", "fields": "Several fields"}
+FLATTERED = 10  # times the error, from which the error against the variation is given too
 WHOLE_SPACE = sorted(path.stem for path in (ROOT / "examples" / "whole_space").glob("*.yaml"))
 REPEATED = {  # the case of inverse.py, and the picture
     "spreading": ("spreading from its file", "solution.png"),
@@ -38,15 +39,18 @@ class Entry(NamedTuple):
     drawn: Path  # if that run's folder is gone, the picture that was taken from it stays
 
 
-def figures(error: float, estimate: float, seconds: float) -> str:
-    return f"Error {error:.1e}, estimate {estimate:.1e}, {seconds:.0f} s"
+def figures(error: float, estimate: float, seconds: float, of_variation: float = 0.0) -> str:
+    """A solution that is nearly constant flatters the error, so the stricter figure is added."""
+    stricter = f" ({of_variation:.1e} of its variation)" * bool(of_variation > FLATTERED * error)
+    return f"Error {error:.1e}{stricter}, estimate {estimate:.1e}, {seconds:.0f} s"
 
 
 def forward_entries() -> Iterator[Entry]:
     runs = pd.read_csv(RESULTS / "refine.csv").dropna(subset="rel_l2").sort_values("problem")
     for group, title in GROUPS.items():
         for run in runs[runs.group == group].itertuples():
-            text = f"{figures(run.rel_l2, run.error_estimate, run.seconds)} with {run.model}."
+            text = figures(run.rel_l2, run.error_estimate, run.seconds, run.rel_l2_variation)
+            text += f" with {run.model}."
             drawn = OUTPUTS / "refine" / f"{group}-{run.problem}" / "solution.png"
             yield Entry(title, run.problem, text, drawn)
 
@@ -54,9 +58,8 @@ def forward_entries() -> Iterator[Entry]:
 def whole_space_entries() -> Iterator[Entry]:
     runs = pd.read_csv(RESULTS / "whole_space.csv").set_index("case")
     for name, run in runs.loc[WHOLE_SPACE].iterrows():
-        text = figures(run.error, run.estimate, run.seconds) + ", with a warning" * bool(
-            run.warnings
-        )
+        text = figures(run.error, run.estimate, run.seconds, run.of_variation)
+        text += ", with a warning" * bool(run.warnings)
         yield Entry(
             "The whole space", name, f"{text}.", OUTPUTS / "whole_space" / name / "solution.png"
         )

@@ -134,7 +134,7 @@ if __name__ == "__main__":
             append(RUNS, pd.DataFrame([measure(name)]))
     header = [
         "problem",
-        "seconds",
+        "seconds of solving alone",
         "khorder",
         "DeepXDE",
         f"DeepXDE after {LONGER:g} s",

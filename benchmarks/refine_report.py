@@ -51,11 +51,22 @@ def table(runs: pd.DataFrame, names: tuple[str, ...]) -> str:
     return markdown(header, rows)
 
 
+def within(runs: pd.DataFrame, factor: float) -> int:
+    """The runs whose estimate is within this factor of their true error."""
+    return int((runs.error_estimate / runs.rel_l2).between(1 / factor, factor).sum())
+
+
 def with_count(runs: pd.DataFrame) -> str:
     if runs.empty:
         return NOT_MEASURED
     count = f"{(runs.rel_l2 <= SOLVED).sum()} of the {len(runs)} that were run"
-    return f"{count} reached {SOLVED:g}.\n\n{table(runs, FURTHER)}"
+    rows = [
+        [model, str(len(own)), str((own.rel_l2 <= SOLVED).sum()), str(within(own, 3))]
+        for model, own in runs.groupby("model")
+    ]
+    header = ["method", "problems", f"reached {SOLVED:g}", "estimates within a factor of 3"]
+    by_method = markdown(header, rows)
+    return f"{count} reached {SOLVED:g}.\n\n{by_method}\n\n{table(runs, FURTHER)}"
 
 
 def beside_the_release(ours: pd.DataFrame, release: pd.DataFrame) -> str:
@@ -106,11 +117,10 @@ def estimates(runs: pd.DataFrame) -> str:
         (f"with an error above {ROUNDING:g}", judged[judged.rel_l2 > ROUNDING]),
         ("cut short", judged[judged.group == "short"]),
     ):
-        ratio = chosen.error_estimate / chosen.rel_l2
-        shares = (ratio.between(1 / factor, factor).mean() for factor in (3, 10))
-        counts = str(len(chosen)), str(ratio.isna().sum())
-        rows.append([label, *counts, *(figure(share, ".0%") for share in shares)])
-    header = ["runs", "number", "without an estimate", "within a factor of 3", "of 10"]
+        for model, own in chosen.groupby("model"):
+            counts = len(own), own.error_estimate.isna().sum(), within(own, 3), within(own, 10)
+            rows.append([label, model, *map(str, counts)])
+    header = ["runs", "method", "number", "without an estimate", "within a factor of 3", "of 10"]
     names = ", ".join(f"{run.problem} ({run.group})" for run in unwarned.itertuples())
     return (
         f"![The estimate against the true error]({PICTURE})\n\n{markdown(header, rows)}\n\n"

@@ -32,7 +32,7 @@ TABLE, CURVES = RESULTS / "whole_space.csv", RESULTS / "whole_space_curves.csv"
 RUNS = ROOT / "outputs" / "whole_space"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 UNEQUAL = "problem.conditions.t_max='u = log((1 + sum((0.5 + i/d)*x[i]^2, i, 1, d))/2)'"
-DIMENSIONS, SCALING_STEPS = (10, 100, 1000, 10000), 5
+DIMENSIONS, SCALING_STEPS = (10, 100, 1000), 5
 
 
 def example(name: str, *keys: str) -> list[str]:
@@ -154,6 +154,12 @@ def measure(name: str) -> None:
     )
 
 
+def first(curve: pd.DataFrame, error: float) -> str:
+    """The seconds after which a method first had this error or less."""
+    reached = curve.seconds[curve.error <= error * (1 + 1e-9)]
+    return f"{reached.iloc[0]:#.2g}".removesuffix(".") if len(reached) else "never"
+
+
 def report() -> None:
     table, curves = read(TABLE, "case").set_index("case"), read(CURVES, "case", "seconds", "error")
 
@@ -172,7 +178,11 @@ def report() -> None:
         ]
         rows.append([f"{name}" + " (warns)" * bool(row.warnings), *errors, *sizes])
     header = ["case", "error", "of the variation", "estimate", "sums", "parameters", "CPU s", "GB"]
-    publish("whole-space.md", "errors", f"{markdown(header, rows)}\n\n{hardware()}.")
+    ratios = (table.estimate / table.error).reindex(SOLVED).dropna()
+    close = (
+        f"{ratios.between(1 / 3, 3).sum()} of the {len(ratios)} estimates are within a factor of 3"
+    )
+    publish("whole-space.md", "errors", f"{markdown(header, rows)}\n\n{close}. {hardware()}.")
 
     rows = []
     for name, (case, label) in PEERS.items():
@@ -180,10 +190,8 @@ def report() -> None:
         if len(theirs) and len(ours):
             # Deep BSDE's value wanders, so its final error is that of its last five records.
             last = theirs.error.tail(5 if name.startswith("bsde_") else 1).pow(2).mean() ** 0.5
-            reached = ours.seconds[ours.error <= last]
-            when = f"{reached.iloc[0]:.1f}" if len(reached) else "never"
-            rows.append([case, label, figure(last), f"{theirs.seconds.iloc[-1]:.2g}", when])
-    header = ["case", "method", "its final error", "its CPU s", "khorder's CPU s to that error"]
+            rows.append([case, label, figure(last), *(first(run, last) for run in (theirs, ours))])
+    header = ["case", "method", "its final error", "its CPU s to that error", "khorder's"]
     publish("whole-space.md", "peers", markdown(header, rows))
     draw(table, curves)
 

@@ -77,7 +77,7 @@ def test_a_first_try_is_never_replaced(tmp_path, monkeypatch):
     assert len(refine.choose(["further", name], {"again": "true"})) == 1
 
 
-def test_the_shares_count_a_missing_estimate_as_a_miss(tmp_path, monkeypatch):
+def test_each_methods_count_takes_a_missing_estimate_as_a_miss(tmp_path, monkeypatch):
     monkeypatch.setattr(refine_report, "PICTURE", tmp_path / "picture.png")
     rows = [
         row("hard", "close", 1e-4, 2e-4),
@@ -88,7 +88,7 @@ def test_the_shares_count_a_missing_estimate_as_a_miss(tmp_path, monkeypatch):
         row("release", "close", 0.5),
     ]
     runs = pd.DataFrame(rows, columns=refine.COLUMNS).assign(oracle_error=1e-8)
-    text = refine_report.estimates(runs)
-    assert "| all | 4 | 1 | 25% | 50% |" in text
+    text = refine_report.estimates(runs.assign(model=["spectral", *["khorder"] * 5]))
+    assert "| all | khorder | 3 | 1 | 0 | 1 |\n| all | spectral | 1 | 0 | 1 | 1 |" in text
     assert text.endswith("without a warning: silent (hard).")
     assert refine_report.PICTURE.exists()

@@ -23,14 +23,15 @@ def solved(spec, **keys):
 def through_checkpoints(spec, **keys):
     """As if the process were killed after every step, and resumed."""
     problem, plan = planned(spec, **keys)
-    solver, resumed = begin(problem, plan, Setup()), 0
+    driver, resumed = begin(problem, plan, Setup()), 0
     while True:
+        solver = driver.solver
         state = solver.working_state
-        if not solver.advance(
+        if not driver.advance(
             lambda: None, lambda s=solver, last=state: s.working_state is not last
         ):
             assert resumed
-            return solver
-        torch.save(solver.state(), file := io.BytesIO())
+            return driver.solver
+        torch.save(driver.state(), file := io.BytesIO())
         state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-        solver, resumed = restore(problem, state, Setup()), resumed + 1
+        driver, resumed = restore(problem, state, Setup()), resumed + 1

@@ -11,11 +11,11 @@ from runs import history, result, weights
 import khcli
 from khcli.config.compose import build, compose
 from khcli.config.overrides import Setting
-from khcli.engine.plan import allot
 from khcli.engine.team import Team
 from khcli.jets import Needs
 from khcli.methods.network.estimates import schedule
 from khcli.methods.network.planning import refinement
+from khcli.methods.network.planning.plan import allot
 from khcli.methods.network.planning.refinement import Findings
 from khcli.methods.network.rounds import grown
 from khcli.methods.network.training.gauss_newton import GaussNewton

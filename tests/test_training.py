@@ -12,9 +12,9 @@ from runs import rows
 
 import khcli
 from khcli.config.compose import compose
-from khcli.engine.plan import allot
 from khcli.engine.team import Team
 from khcli.errors import InputError
+from khcli.methods.network.planning.plan import allot
 from khcli.methods.network.training import annealing
 from khcli.methods.network.training.jacobian import jacobian
 from khcli.methods.network.training.loop import build_objective, build_solution, build_stepper

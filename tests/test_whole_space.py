@@ -23,8 +23,8 @@ from khcli.jets import Needs
 from khcli.methods.narrow import estimate
 from khcli.methods.narrow.cloud import region_of
 from khcli.methods.narrow.fit import Fit
+from khcli.methods.narrow.method import NETWORK
 from khcli.methods.narrow.model import Model
-from khcli.methods.narrow.plan import NETWORK
 from khcli.methods.narrow.structure import alike, coupled_pairs
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.narrow import Form, Narrow
@@ -156,11 +156,15 @@ def test_one_wild_path_does_not_set_the_error_at_a_point(monkeypatch):
 def test_a_stopped_run_resumes_bit_for_bit(tmp_path):
     problem, plan = prepared(REGULATOR, steps=20, accuracy=1e-12, points=40, gw=4)
     whole, part, polls = solve(problem, plan), begin(problem, plan, Setup()), iter(range(10**6))
-    assert part.advance(lambda: None, lambda: 15 * (part.progress.step and next(polls) > 20)) == 15
+    assert (
+        part.advance(lambda: None, lambda: 15 * (part.solver.progress.step and next(polls) > 20))
+        == 15
+    )
     assert part.progress.step == 10
     checkpoint.save(tmp_path, part.state())
-    resumed = restore(build_problem(REGULATOR), checkpoint.read(tmp_path), Setup())
-    resumed.advance(lambda: None, lambda: 0)
+    driver = restore(build_problem(REGULATOR), checkpoint.read(tmp_path), Setup())
+    driver.advance(lambda: None, lambda: 0)
+    resumed = driver.solver
     for name, weights in whole.working_state["weights"].items():
         assert torch.equal(weights, resumed.working_state["weights"][name])
 

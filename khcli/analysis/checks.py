@@ -11,10 +11,10 @@ from torch import Tensor
 from khcli import limits
 from khcli.analysis.describe import formula as written
 from khcli.analysis.posedness.conditions import check_conditions
-from khcli.analysis.posedness.family import check_family, require_mesh, telling_members
+from khcli.analysis.posedness.family import check_family, telling_members
 from khcli.analysis.posedness.inverse import check_inverse
 from khcli.analysis.posedness.modes import check_modes
-from khcli.analysis.posedness.whole_space import check_diffusion, is_wide, obstacle
+from khcli.analysis.posedness.whole_space import check_diffusion, is_wide
 from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.domains.sampling import seeded
@@ -44,8 +44,6 @@ def check_problem(problem: Problem) -> list[str]:
     samples = [(term, term.sample(count, source)) for term in problem.terms]
     warnings = list(problem.warnings)
     with located(problem.file):
-        if problem.is_inverse:
-            require_mesh(problem, "an inverse problem")
         if problem.has_exact:
             warnings += _finite_solution(problem, inside, [points for _, points in samples])
         for term, points in samples:
@@ -65,7 +63,6 @@ def check_problem(problem: Problem) -> list[str]:
 def _check_family(problem: Problem) -> list[str]:
     """Mistakes at any of a few members, and the warnings of one that is nowhere special."""
     with located(problem.file):
-        require_mesh(problem.member, "a family")
         warnings = [f"{problem.file}: {text}" for text in check_family(problem)]
     for k, values in enumerate(telling_members(problem)):
         try:
@@ -86,11 +83,6 @@ def _check_posedness(problem: Problem) -> list[str]:
     count = len(problem.domain.spatial)
     if problem.domain.unbounded or (count > FULLY_CHECKED and is_wide(problem)):
         return check_diffusion(problem)
-    if count > limits.NETWORK_DIMENSION:
-        raise InputError(
-            f"variables: above the limit of {limits.NETWORK_DIMENSION} there must be one equation "
-            f"of second order, steady or of first order in time, and {obstacle(problem)}"
-        )
     return check_conditions(problem)
 
 

@@ -1,4 +1,4 @@
-"""Reads a problem, prints it as understood, draws it, and names what is wrong.
+"""Reads a problem, prints it as understood, draws it, and names its method and what is wrong.
 
   problem=NAME|FILE   with any problem.KEY=VALUE, as for train
   out=FILE.png        the picture, or its folder; by default in outputs/
@@ -22,6 +22,7 @@ def main(arguments: list[str]) -> int:
     from khcli.analysis.describe import describe
     from khcli.problems.problem import build_problem
     from khcli.reports.domain import draw_domain
+    from khcli.solving.choice import explain
 
     problem = build_problem(config.problem)
     for label, text in describe(problem):
@@ -35,7 +36,10 @@ def main(arguments: list[str]) -> int:
         say(f"{'picture':<{LABEL_WIDTH}}  {picture}")
     except OSError as error:
         complain(f"warning: cannot write {picture}: {error.strerror}")
+    methods = explain(config, problem)
     warnings = check_problem(problem)
+    for number, text in enumerate(methods):
+        say_labelled("" if number else "method", text, LABEL_WIDTH)
     for warning in warnings:
         say(f"Warning: {warning}", "yellow")
     say("No mistakes found.")

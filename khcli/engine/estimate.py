@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+DOUBTFUL = 3e-3  # the estimate from which the true error may well be a percent
+
 
 def _unknown(x: Tensor) -> Tensor:
     return x.new_full((len(x),), float("nan"))

@@ -4,21 +4,12 @@ import ctypes
 import os
 import platform
 import time
-from decimal import Decimal
 from pathlib import Path
 
 import torch
 
-from khcli.config.schema import NEWTON
-from khcli.engine.plan import Plan
-from khcli.errors import InputError, Intractable
+from khcli.errors import InputError
 
-MOST_PARAMETERS = 10**8  # the paper gives up at 2e8
-COPIES = 8  # of the parameters: gradient, optimizer state, and a checkpoint being written
-DOUBLE = 8  # bytes
-NUMBERS_PER_COORDINATE, NUMBERS_PER_POINT = 6, 8  # that are held while a step's points are drawn
-GRAM_COPIES = 3  # the matrix, its Cholesky factor, and the kernel's working copy of that
-NEWTON_MEMORY_SHARE = 0.6
 ASSUMED_MEMORY = 16e9  # bytes, where the system does not tell
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # mallopt's parameters, from glibc's malloc.h
 KEPT_FREE, LARGEST_ON_HEAP = 2**28, 2**25  # bytes
@@ -76,34 +67,14 @@ def tune(threads: int | None) -> None:
         libc.mallopt(M_MMAP_THRESHOLD, LARGEST_ON_HEAP)
 
 
-def require_room(plan: Plan, model: str, device: torch.device) -> None:
-    """Refuses a run that cannot fit, before anything is allocated."""
-    size, memory = plan.blueprint.size, _memory(device)
-    count = f"{size:,}" if size < 10**12 else f"{Decimal(size):.3e}"
-    if size > MOST_PARAMETERS or COPIES * size * getattr(torch, plan.dtype).itemsize > memory:
-        advice = plan.blueprint.kind.when_too_large
-        raise Intractable(f"model={model} is intractable with {count} parameters: {advice}", size)
-    for stage in plan.stages:
-        rows = stage.points + stage.boundary_points
-        if DOUBLE * rows * (NUMBERS_PER_COORDINATE * plan.blueprint.d + NUMBERS_PER_POINT) > memory:
-            raise InputError(
-                f"{rows:,} points a step do not fit in {memory / 1e9:.1f} GB of memory"
-            )
-        needed = DOUBLE * (GRAM_COPIES * min(rows, size) ** 2 + (rows * size if rows < size else 0))
-        if stage.name == NEWTON and needed > NEWTON_MEMORY_SHARE * memory:
-            raise InputError(
-                f"{NEWTON} on {count} parameters and {rows:,} points needs {needed / 1e9:.0f} GB, "
-                f"and there are {memory / 1e9:.0f}: lower points, or hw and gw"
-            )
-
-
-def _memory(device: torch.device) -> float:
+def memory(device: torch.device) -> float:
+    """In bytes."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return ASSUMED_MEMORY
     container = Path("/sys/fs/cgroup/memory.max")
     limit = container.read_text().strip() if container.is_file() else ""
-    return min(memory, int(limit)) if limit.isdigit() else memory
+    return min(physical, int(limit)) if limit.isdigit() else physical

@@ -4,15 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from khcli.engine.stopping import Stop, Stopped
+
 PRODUCTS = 1.6e10  # multiply-adds a second, in factorisations and on small blocks
 MOVED = 2.4e8  # numbers a second, that are gathered or scattered in memory
 CALL = 8e-6  # seconds of Python, for each operation on a tensor
 MOST_NUMBERS = 3e8  # in a factor and its largest front: 2.4 GB
-BUDGET_SPENT = "the budget is spent"
-
-
-class Exhausted(Exception):
-    """The work or the memory has run out. The message says which."""
 
 
 @dataclass
@@ -31,8 +28,9 @@ class Meter:
 
     def require_time(self, products: float) -> None:
         if self.spent + products / PRODUCTS > self.limit + self.overdraft:
-            raise Exhausted(BUDGET_SPENT)
+            raise Stopped(Stop.BUDGET)
 
     def require_room(self, numbers: float) -> None:
         if numbers > MOST_NUMBERS:
-            raise Exhausted(f"a finer mesh needs over {8 * MOST_NUMBERS / 1e9:.1f} GB of memory")
+            most = f"{8 * MOST_NUMBERS / 1e9:.1f} GB"
+            raise Stopped(Stop.MEMORY, f"a further round needs over {most} of memory")

@@ -8,15 +8,15 @@ from khcli.models.solution import Solution
 
 @dataclass
 class Progress:
-    """How far a run has come. With the weights and the optimizer's state, it is all of the run."""
+    """What one method has done so far, as result.json and history.csv tell it."""
 
-    beta: float
     step: int = 0
     seconds: float = 0.0
     stages: list[dict[str, Any]] = field(default_factory=list)  # those that have ended
     history: list[dict[str, Any]] = field(default_factory=list)
     spectrum: list[dict[str, Any]] = field(default_factory=list)
     rounds: list[dict[str, Any]] = field(default_factory=list)  # of refinement, that have ended
+    tried: list[dict[str, Any]] = field(default_factory=list)  # the run's other methods
 
     def add_round(self, params: int, estimate: float | None, action: str) -> None:
         """`action` says in a few words what this round did."""

@@ -1,10 +1,11 @@
 """A family of solutions: u(x, a) = Σ_t P_t(a) Σ_r W_tr φ_r(x).
 
 The P_t are products of Legendre polynomials in the parameters, orthonormal over their ranges, and
-the φ_r are spectral-element functions on one mesh.
+the φ_r are the fields of one further model, such as spectral elements on one mesh.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,6 @@ from torch import Tensor, nn
 from khcli.jets import Needs
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.network import Blueprint, Network
-from khcli.models.spectral import Spectral
 
 
 def legendre_products(a: Tensor, degrees: Tensor, highest: list[int]) -> Tensor:
@@ -28,7 +28,8 @@ def legendre_products(a: Tensor, degrees: Tensor, highest: list[int]) -> Tensor:
 
 
 class Family(Network):
-    """options: `terms` T, `rank` R, and the `highest` degree in each parameter."""
+    """options: `terms` T, `rank` R, the `highest` degree in each parameter, and the class of the
+    `shapes` φ, with its own options."""
 
     has_order = False
     several_fields = higher_derivatives = double_points = True
@@ -40,11 +41,16 @@ class Family(Network):
         self.variables = blueprint.d - len(self.highest)
         self.weights = nn.Parameter(torch.zeros(terms, rank, dtype=torch.float64))
         self.register_buffer("degrees", torch.zeros(terms, len(self.highest), dtype=torch.int64))
-        self.shapes = Spectral(replace(blueprint, fields=rank * blueprint.fields))
+        shapes = _of_shapes(blueprint)
+        self.shapes = shapes.kind(shapes)
 
     @classmethod
     def size(cls, blueprint: Blueprint) -> int:
-        return blueprint.options["rank"] * (blueprint.options["terms"] + Spectral.size(blueprint))
+        return blueprint.options["rank"] * blueprint.options["terms"] + _of_shapes(blueprint).size
+
+    @property
+    def highest_degree(self) -> int | None:
+        return self.shapes.highest_degree
 
     def describe(self) -> str:
         return f"{len(self.weights):,} polynomials on {self.shapes.describe()}"
@@ -74,3 +80,10 @@ class Family(Network):
     def _amounts(self, a: Tensor) -> Tensor:
         """[N, R]: of each shape, at the parameters a [N, P]."""
         return legendre_products(a, self.degrees, self.highest) @ self.weights
+
+
+def _of_shapes(family: Blueprint) -> Blueprint:
+    options = family.options
+    own = family.d - len(options["highest"])
+    box: dict[str, Any] = {"lower": family.lower[:own], "upper": family.upper[:own]}
+    return replace(family, network=options["shapes"], fields=options["rank"] * family.fields, **box)

@@ -36,6 +36,10 @@ class MeshModes(Modes):
     def size(cls, blueprint: Blueprint) -> int:
         return blueprint.options["modes"] * Spectral.size(blueprint)
 
+    @property
+    def highest_degree(self) -> int:
+        return self._shape.highest_degree
+
     def describe(self) -> str:
         return self._shape.describe()
 
@@ -66,6 +70,10 @@ class TrainModes(Modes):
         shapes, degree = blueprint.options["cores"], blueprint.options["degree"]
         self.cores = nn.ParameterList(torch.zeros(shape).double() for shape in shapes)
         self.bases = nn.ParameterList(torch.zeros(degree + 1, each[2]).double() for each in shapes)
+
+    @property
+    def highest_degree(self) -> int:
+        return self.blueprint.options["degree"]
 
     def describe(self) -> str:
         return f"a tensor train of rank {max(core.shape[1] for core in self.cores)}"

@@ -24,13 +24,13 @@ class Blueprint:
     network: str  # the import path of one of our classes, or plugin:NAME
     lower: tuple[float, ...]
     upper: tuple[float, ...]
-    p: int
-    hd: int
-    hw: int
-    gd: int
-    gw: int
-    inner_outputs: int
-    activation: str
+    p: int = 0  # this and the next six are a network's; other models have `options` or a `mesh`
+    hd: int = 0
+    hw: int = 0
+    gd: int = 0
+    gw: int = 0
+    inner_outputs: int = 0
+    activation: str = ""
     scaled: bool = True  # False: a net that reads coordinates gets them in the user's units
     options: dict[str, Any] = field(default_factory=dict)
     start: str = "xavier"  # the initialisation: xavier, smooth or linear
@@ -140,6 +140,11 @@ class Network(nn.Module, ABC):
     def cast(self, s: Tensor) -> Tensor:
         """Points in the dtype that this network takes."""
         return s if self.double_points else s.to(self.like.dtype)
+
+    @property
+    def highest_degree(self) -> int | None:
+        """Of its polynomials along any axis; None if it has no such basis."""
+        return self.blueprint.p if self.has_order else None
 
     def describe(self) -> str:
         b = self.blueprint

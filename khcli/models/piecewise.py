@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 import torch
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
 from khcli.jets import Needs
@@ -189,3 +189,10 @@ class Piecewise:
                 factors.append(torch.from_numpy(chebyshev.chebvander(s, p)) @ torch.tensor(slopes))
             result[:, :, rows] = combine(self.series[k], factors)
         return result
+
+
+@cache
+def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in (−1, 1), and weights of sum 1."""
+    nodes, weights = legendre.leggauss(n)
+    return nodes, weights / 2

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +40,26 @@ class Solution(nn.Module):
         ranges = list(zip(blueprint.lower, blueprint.upper, strict=True))
         self.center = tuple((b + a) / 2 for a, b in ranges)
         self.radius = tuple((b - a) / 2 for a, b in ranges)
+
+    def stored(self) -> dict[str, Any]:
+        """Tensors and plain values, for a checkpoint."""
+        units = {"offset": self.offset, "scale": self.scale}
+        return {"blueprint": asdict(self.network.blueprint), **units, "model": self.state_dict()}
+
+    @staticmethod
+    def from_stored(stored: dict[str, Any]) -> "Solution":
+        """A model of its own, in the dtype of the stored weights."""
+        with torch.random.fork_rng([]):
+            solution = Solution(Blueprint(**stored["blueprint"]), stored["offset"], stored["scale"])
+        solution.to(next(iter(stored["model"].values())).dtype).load_state_dict(stored["model"])
+        return solution
+
+    @staticmethod
+    def with_weights(blueprint: Blueprint, weights: dict[str, Tensor]) -> "Solution":
+        """In float64, with these weights of the network, which has the user's units."""
+        solution = Solution(blueprint).double()
+        solution.network.load_state_dict(weights)
+        return solution
 
     def forward(self, x: Tensor) -> Tensor:
         """[N, d] -> [N], or [N, F] for several fields, in x's dtype. Autograd can nest it."""

@@ -38,6 +38,10 @@ class Spectral(Network):
     def size(cls, blueprint: Blueprint) -> int:
         return blueprint.fields * sum(Cell(*entry).size for entry in blueprint.mesh["cells"])
 
+    @property
+    def highest_degree(self) -> int:
+        return max(max(cell.degrees) for cell in self.cells)
+
     def describe(self) -> str:
         degrees = [p for cell in self.cells for p in cell.degrees]
         span = "-".join(map(str, sorted({min(degrees), max(degrees)})))

@@ -22,12 +22,20 @@ def summarise(result: dict[str, Any]) -> Table:
     """A table of what result.json says. A run that stopped early lacks some of its fields."""
     known = {key: value for key, value in result.items() if value is not None}
     rows = [["status", known["status"]]]
-    if sizes := [f"{key}={known[key]}" for key in ("p", "hd", "hw", "gd", "gw") if key in known]:
+    sizes = [f"{key}={known[key]}" for key in ("p", "hd", "hw", "gd", "gw") if known.get(key)]
+    if known.get("gw"):
         rows.append(["network", " ".join(sizes)])
+    elif known.get("p"):
+        rows.append(["highest degree", str(known["p"])])
     if "params" in known:
         rows.append(["parameters", count(known["params"])])
     rows += [[key, str(known[key])] for key in ("kernels", "seed", "steps") if key in known]
-    rows += _stages(known.get("stages", [])) + _rounds(known.get("rounds", []))
+    rows += _stages(known.get("stages", []), known.get("stopped")) + _rounds(
+        known.get("rounds", [])
+    )
+    rows += [[f"also tried: {each['model']}", _outcome(each)] for each in known.get("tried", [])]
+    if known.get("rounds") and "stopped" in known:
+        rows.append(["stopped, as", known["stopped"]])
     if known.get("train_seconds") and "seconds_per_step" in known:
         pace = f"{1000 * known['seconds_per_step']:,.1f} ms a step"
         rows.append(["training time", f"{duration(known['train_seconds'])}, {pace}"])
@@ -40,7 +48,13 @@ def summarise(result: dict[str, Any]) -> Table:
     return Table(title, ["quantity", "value"], rows, labels=2, notes=notes)
 
 
-def _stages(stages: list[dict[str, Any]]) -> Rows:
+def _outcome(attempt: dict[str, Any]) -> str:
+    estimate = _figure(attempt["error_estimate"])
+    return f"estimate {estimate} in {duration(attempt['seconds'])}; {attempt['stopped']}"
+
+
+def _stages(stages: list[dict[str, Any]], stopped: str | None) -> Rows:
+    """`stopped` is why the whole run did, which has a row of its own."""
     groups: dict[object, list[dict[str, Any]]] = {}
     for index, stage in enumerate(stages):
         groups.setdefault(stage["optimizer"] if len(stages) > MOST_STAGES else index, []).append(
@@ -52,7 +66,7 @@ def _stages(stages: list[dict[str, Any]]) -> Rows:
         text = f"{steps} step{'s' * (steps != 1)} in {duration(seconds)}"
         if len(group) > 1:
             text += f", over {len(group)} stages"
-        elif group[0].get("stopped"):
+        elif group[0].get("stopped") not in (None, "", stopped):
             text += f"; {group[0]['stopped']}"
         rows.append([f"stage {group[0]['optimizer']}", text])
     return rows
@@ -83,11 +97,18 @@ def _errors(known: dict[str, Any]) -> Rows:
         elif "eigenvalues" in known:
             text += ", of the modes' shapes"
         elif aim := known.get("accuracy"):
-            text += f", which {'meets' if estimate <= aim else 'misses'} accuracy={aim:g}"
+            text += f", which {_verdict(known)} accuracy={aim:g}"
         rows += [["estimated error", text], *_by_field(known, "error_estimate", "estimated error")]
         if "estimate_method" in known:
             rows.append(["estimated by", known["estimate_method"]])
     return rows
+
+
+def _verdict(known: dict[str, Any]) -> str:
+    if known["error_estimate"] > known["accuracy"]:
+        return "misses"
+    is_doubted = not known.get("meets_accuracy", not known.get("warnings"))
+    return "the warnings below put in doubt, against" if is_doubted else "meets"
 
 
 def _by_field(known: dict[str, Any], key: str, label: str) -> Rows:

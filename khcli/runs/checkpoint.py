@@ -11,7 +11,7 @@ from khcli.errors import InputError
 from khcli.runs.folder import CHECKPOINT, write_atomic
 from khcli.runs.migrations import FORMAT, upgrade
 
-KEYS = {"format", "plan", "model", "optimizer", "progress", "threads"}
+KEYS = {"format", "plan", "blueprint", "model", "working", "progress", "trail", "threads"}
 
 
 def save(folder: Path, state: dict[str, Any]) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from khcli.engine.plan import Plan
 from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.family import Family
@@ -19,7 +18,6 @@ from khcli.problems.domains.domain import Domain
 from khcli.problems.problem import Problem
 from khcli.runs import checkpoint
 from khcli.runs.run import load_problem
-from khcli.solving.solve import stored_solution
 from khcli.text import counted
 
 TILE = 2**12  # points at once, for a model that needs many numbers for each
@@ -113,8 +111,7 @@ def _as_tensor(points: Any) -> Tensor:
 def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:
     """`mode` counts from 1, the lowest."""
     state = checkpoint.read(Path(folder))
-    scales = list(Plan.from_dict(state["plan"]).survey.term_scales)
-    solution = stored_solution(state)
+    solution, scales = Solution.from_stored(state), list(state["term_scales"])
     if mode is not None:
         if not isinstance(solution.network, Modes):
             raise InputError(f"mode={mode}: {folder} holds no eigenvalue problem")

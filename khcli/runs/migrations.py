@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from khcli.errors import InputError
+from khcli.runs.format2 import checkpoint_of_one_driver
 
 Stored = dict[str, Any]
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _result_with_estimate(result: Stored) -> Stored:
@@ -29,6 +30,7 @@ def _checkpoint_with_method(state: Stored) -> Stored:
 STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {
     ("result.json", 1): _result_with_estimate,
     ("checkpoint.pt", 1): _checkpoint_with_method,
+    ("checkpoint.pt", 2): checkpoint_of_one_driver,
 }
 """(a file's name, n) -> what turns its content of format n into that of format n + 1."""
 

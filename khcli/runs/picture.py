@@ -21,13 +21,8 @@ import torch
 from torch import Tensor
 
 from khcli.config.slices import Slice, read_slice
-from khcli.engine.meter import Meter
 from khcli.jets import Needs
-from khcli.methods.narrow.cloud import region_of
-from khcli.methods.narrow.model import Model
-from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
-from khcli.problems.domains.sources import TESTING, generator
 from khcli.problems.problem import Problem
 from khcli.runs.cut import Cut, choose_cut, viewed
 from khcli.solving.evaluation import matching_factor
@@ -36,7 +31,6 @@ LINE_TICKS = 2001
 PLANE_TICKS = {2: 301, 3: 201}  # by the number of variables
 FEWEST_TICKS = 151  # with more variables, or several panels
 MOST_NUMBERS = 2**23  # coordinates in the picture of a narrow form
-SUM_PATHS = 300  # whose points are drawn against the sums
 NOTED = 4  # the most held variables that the note lists in full
 
 
@@ -59,7 +53,7 @@ def picture(
 
     names, d = problem.variables, len(problem.variables)
     fields = list(problem.fields)
-    whole, (problem, through) = problem, viewed(problem, solution)
+    problem, through = viewed(problem, solution)
     cut = choose_cut(problem, u, _fitting(problem, chosen), through)
     n = PLANE_TICKS.get(d, FEWEST_TICKS) if cut.stepped is None else FEWEST_TICKS
     n = LINE_TICKS if len(cut.axes) == 1 else n
@@ -87,12 +81,6 @@ def picture(
         **{f"axes{k}": values.numpy() for k, values in enumerate(ticks)},
         "u": on_grid(u(flat)),
     }
-    if (
-        isinstance(getattr(solution, "network", None), Narrow)
-        and through is not None
-        and len(problem.domain.spatial) > 2
-    ):
-        arrays |= _against_sums(whole, solution)
     if velocity := _velocity(problem, fields, cut.axes):
         arrays["velocity"] = np.array(velocity)
     if problem.has_exact:
@@ -110,24 +98,6 @@ def picture(
         arrays["reference_u"] = factor * reference.values.numpy()
         arrays["reference_computed"] = computed.numpy()
     return arrays
-
-
-def _against_sums(problem: Problem, solution: Solution) -> dict[str, Any]:
-    """A slice says little in many variables. But u is a function of the sums and time alone."""
-    region, rng = region_of(problem), generator(TESTING, 5)
-    model = Model(region, solution, Meter())
-    paths = max(16, min(SUM_PATHS, MOST_NUMBERS // 32 // len(problem.variables)))
-    cloud, wanted = region.cloud(paths, rng, model.linearised), region.wanted(paths, rng)
-    x = torch.cat([cloud.inside, cloud.edge[: 0 if region.steady else None], wanted])
-    with torch.no_grad():
-        sums = torch.cat([model.network.sums_at(s) for s in model.unit(x).split(model.tile(0))], 1)
-    return {
-        "sums": sums.T.numpy(),
-        "sums_u": model.jet(x, model.values)[1].numpy(),
-        "sums_time": x[:, problem.time].numpy() if problem.time is not None else np.zeros(0),
-        "sums_wanted": len(wanted),
-        "sums_logarithm": region.is_density,
-    }
 
 
 def _fitting(problem: Problem, chosen: Any) -> Slice:

@@ -18,11 +18,10 @@ import yaml
 from khcli.analysis.describe import sought_rows
 from khcli.config.schema import AUTO, Config
 from khcli.engine.estimate import Estimate
-from khcli.engine.plan import SHAPE, Plan
+from khcli.engine.method import network_key
 from khcli.engine.solver import Solver
 from khcli.jets import Points
-from khcli.methods.narrow.plan import NARROW
-from khcli.models.jet_ops import kernels
+from khcli.models.network import Network
 from khcli.problems.points.deviations import deviation_names
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
@@ -30,61 +29,46 @@ from khcli.runs.gallery import gallery
 from khcli.runs.migrations import FORMAT
 from khcli.runs.picture import picture
 from khcli.solving.assessment import Assessment
-from khcli.solving.choice import why, why_fixed
-from khcli.studies.plans import TRAIN_MODES
-from khcli.text import counted
 
 
-def shape(plan: Plan) -> dict[str, Any]:
-    """The sizes of the network; None for a model that has no such sizes."""
-    return {key: getattr(plan.blueprint, key) or None for key in SHAPE}
+def shape(network: Network) -> dict[str, Any]:
+    """A model that is no trained network has its highest degree for p, and widths of 0."""
+    b = network.blueprint
+    widths = {key: getattr(b, key) for key in ("hd", "hw", "gd", "gw", "inner_outputs")}
+    return {"p": network.highest_degree, **widths, "activation": b.activation or "none"}
 
 
 def summary(config: Config, solver: Solver) -> list[tuple[str, str]]:
     """Lines of (label, text) that say what is about to run."""
-    plan, problem, network = solver.plan, solver.problem, solver.solution.network
-    b, model = plan.blueprint, plan.model or config.model.name
-    narrow = plan.method == NARROW
-    parts = [f"{model}, narrow form" if narrow else model]
-    if network.has_order and not narrow:
-        automatic = b.p not in (config.p, problem.settings.get("p"))
-        parts.append(f"p={b.p}" + " (auto)" * automatic)
-    if (
-        not b.mesh and not narrow and plan.method != TRAIN_MODES
-    ):  # those find their sizes as they go
-        parts += [network.describe(), f"{b.size:,} parameters"]
-    if b.wedges:
-        parts.append(f"singular terms at {counted(len(b.wedges), 'corner')}")
-    reason = f" (auto: {why(config, problem, solver.setup.team.size)})"
-    lines = [
+    plan, problem, like = solver.plan, solver.problem, solver.solution.network.like
+    (label, model), *more = solver.describe_model(config)
+    reason = f" (auto: {plan.reason})" if config.model.name == AUTO and plan.reason else ""
+    machine = [str(like.device), _dtype(solver), f"threads={torch.get_num_threads()}"]
+    return [
         ("problem", f"{problem.name}, d={len(problem.member.variables)}"),
         *problem.readings,
         *sought_rows(problem),
-        ("model", ", ".join(parts) + reason * (config.model.name == AUTO)),
+        (label, model + reason),
+        *more,
+        ("recipe", f"{config.recipe}: {solver.describe_plan()}"),
+        ("aim", _aim(config, solver)),
+        ("machine", ", ".join(filter(None, [*machine, solver.facts()["kernels"]]))),
     ]
-    if plan.weights == "scaled":
-        sizes = zip(
-            problem.fields, np.ravel(plan.survey.offset), np.ravel(plan.survey.scale), strict=True
-        )
-        lines.append(("scale", ", ".join(_size(*each) for each in sizes) + ", judging by the data"))
-    lines.append(("recipe", f"{config.recipe}: {solver.describe_plan()}"))
+
+
+def _aim(config: Config, solver: Solver) -> str:
+    plan, problem = solver.plan, solver.problem
     if plan.accuracy:
-        lines.append(("aim", f"accuracy={plan.accuracy:g}, within budget={plan.budget:g}"))
-    else:
-        lines.append(("aim", f"no refinement, as {why_fixed(config, problem)}"))
-    machine = f"{network.like.device}, {plan.dtype}, threads={torch.get_num_threads()}"
-    return [*lines, ("machine", ", ".join(filter(None, [machine, _kernels(solver)])))]
+        limit = f"minutes={plan.minutes:g}" if plan.minutes else f"budget={plan.budget:g}"
+        return f"accuracy={plan.accuracy:g}, within {limit}"
+    if key := network_key(config, problem):
+        return f"no refinement, as {key} fixes the plan"
+    cause = "accuracy=null" if problem.equations else "measured data alone have no error estimate"
+    return f"no refinement, as {cause}"
 
 
-def _size(name: str, offset: float, scale: float) -> str:
-    rounded = round(offset, 1 - math.floor(math.log10(scale))) + 0.0
-    return f"{name} ≈ {rounded:.12g} ± {scale:.2g}"
-
-
-def _kernels(solver: Solver) -> str | None:
-    """Whether the compiled kernels run, and why not. Other methods have no use for them."""
-    like = solver.solution.network.like
-    return kernels.describe(like) if solver.plan.method == "network" else None
+def _dtype(solver: Solver) -> str:
+    return str(solver.solution.network.like.dtype).removeprefix("torch.")
 
 
 def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
@@ -126,9 +110,7 @@ def store_problem(folder: Path, problem: Problem) -> dict[str, Any]:
 def write_config(folder: Path, config: Config, solver: Solver) -> None:
     """With the whole problem, so that the folder stands alone."""
     spec = store_problem(folder, solver.problem)
-    changing = solver.plan.accuracy or solver.plan.method == NARROW
-    sizes = {} if changing else shape(solver.plan)
-    resolved = {**config.stored(), **sizes, "problem": spec}
+    resolved = {**config.stored(), **solver.resolved_keys(), "problem": spec}
     write_atomic(folder / CONFIG, yaml.safe_dump(resolved, sort_keys=False, allow_unicode=True))
 
 
@@ -143,32 +125,31 @@ def write_result(
     plan, progress, network = solver.plan, solver.progress, solver.solution.network
     measured = asdict(assessment or Assessment())
     errors = [row["rel_l2"] for row in progress.history] + [measured["rel_l2"]]
-    names = [stage.name for stage in plan.stages]  # rounds of refinement repeat them
+    ending, seconds = solver.ending, progress.seconds + sum(t["seconds"] for t in progress.tried)
     result = {
         "format": FORMAT,
         "status": status,
         "model": plan.model or config.model.name,
+        "method": plan.method,
         "problem": solver.problem.name,
         "recipe": config.recipe,
-        **shape(plan),
-        "p": plan.blueprint.p if network.has_order else None,
+        **shape(network),
         "seed": plan.seed,
-        "params": plan.blueprint.size,
+        "params": network.blueprint.size,
         "steps": progress.step,
         **measured,
         "rel_l2_min": min((e for e in errors if e is not None and math.isfinite(e)), default=None),
         "accuracy": plan.accuracy,
-        "train_seconds": progress.seconds,
+        "train_seconds": seconds,
         "seconds_per_step": progress.seconds / progress.step if progress.step else None,
-        "optimizer": "+".join(names if plan.accuracy is None else dict.fromkeys(names)),
-        "sampler": plan.sampler.name,
-        "points": plan.stages[0].points,
-        "boundary_points": plan.stages[0].boundary_points,
-        "dtype": str(network.like.dtype).removeprefix("torch."),
+        **solver.facts(),
+        "dtype": _dtype(solver),
         "threads": torch.get_num_threads(),
-        "kernels": _kernels(solver),
         "stages": progress.stages,
         "rounds": progress.rounds,
+        "stop": ending and ending.stop.name.lower(),
+        "stopped": ending and str(ending),
+        "tried": progress.tried,
         "message": None,
         **more,
         "versions": {

@@ -9,43 +9,40 @@ import yaml
 
 from khcli.config.schema import Config
 from khcli.engine import machine
+from khcli.engine.driver import Driver
 from khcli.engine.observer import Observer
 from khcli.engine.plan import Plan
 from khcli.engine.solver import Setup, Solver
+from khcli.engine.stopping import Diverged
 from khcli.engine.team import Team
 from khcli.errors import InputError
-from khcli.methods.network.training.objective import Diverged
 from khcli.problems.problem import Problem, build_problem
 from khcli.runs import checkpoint, record
 from khcli.runs.folder import CONFIG, OUTPUTS, RESULT, TABLE, locked, read_result
 from khcli.runs.signals import deferred_signals
-from khcli.solving.assessment import assess
+from khcli.solving.assessment import assess, settle_ending
 from khcli.solving.evaluation import ErrorMonitor
-from khcli.solving.prepare import device_for, prepare
-from khcli.solving.solve import begin, restore
+from khcli.solving.prepare import prepare
+from khcli.solving.solve import begin, restore, stored_plan
+from khcli.text import counted
 
 Result = dict[str, Any]
 Report = Callable[[Path], None]
 """Makes a folder's table and figures. It is called while the run still holds the folder's lock."""
-
-CAUSES = (
-    "Likely causes: a rate that is too high (lower optimizer.lr), or a formula that is not finite "
-    "for some u or at some point"
-)
 
 
 def run(config: Config, folder: Path, report: Report, observer: Observer | None = None) -> Result:
     machine.tune(config.threads)
     problem, plan, warnings = prepare(config)
     setup = _setup(config, problem, plan, observer)
-    solver = begin(problem, plan, setup)
+    driver = begin(problem, plan, setup)
     with (
         deferred_signals() as received,
-        _held(folder, setup.team, lambda: _start(folder, config, solver)),
+        _held(folder, setup.team, lambda: _start(folder, config, driver)),
     ):
         for warning in warnings:
             setup.observer.note(f"warning: {warning}")
-        return _finish(folder, config, solver, received, report)
+        return _finish(folder, config, driver, received, report)
 
 
 def resume(
@@ -58,13 +55,13 @@ def resume(
             report(folder)
         return result
     state = checkpoint.read(folder)
-    plan, problem = Plan.from_dict(state["plan"]), load_problem(folder)
+    plan, problem = stored_plan(state), load_problem(folder)
     machine.tune(threads or state["threads"])
     setup = _setup(config, problem, plan, observer)
     with deferred_signals() as received, _held(folder, team, lambda: None):
         # Another process may have written a later checkpoint before this one had the lock.
-        solver = restore(problem, checkpoint.read(folder), setup)
-        return _finish(folder, config, solver, received, report)
+        driver = restore(problem, checkpoint.read(folder), setup)
+        return _finish(folder, config, driver, received, report)
 
 
 def load_problem(folder: Path | str) -> Problem:
@@ -86,13 +83,13 @@ def read_config(folder: Path) -> Config:
 
 
 def _setup(config: Config, problem: Problem, plan: Plan, observer: Observer | None) -> Setup:
-    team, device = Team.from_environment(), device_for(config, plan)
+    team, device = Team.from_environment(), plan.device(config.device)
     team.join(device)
     observer = observer if observer and team.leads else Observer()
     return Setup(device, team, observer, ErrorMonitor(problem, config.spectrum))
 
 
-def _start(folder: Path, config: Config, solver: Solver) -> None:
+def _start(folder: Path, config: Config, driver: Driver) -> None:
     """Writes config.yaml after the checkpoint: from then on the folder can be resumed."""
     if (folder / RESULT).exists() or (folder / CONFIG).exists():
         if not config.overwrite:
@@ -102,47 +99,45 @@ def _start(folder: Path, config: Config, solver: Solver) -> None:
             )
         for name in OUTPUTS:
             (folder / name).unlink(missing_ok=True)
-    checkpoint.save(folder, solver.state())
-    record.write_config(folder, config, solver)
-    record.write_result(folder, config, solver, "interrupted")
+    checkpoint.save(folder, driver.state())
+    record.write_config(folder, config, driver.solver)
+    record.write_result(folder, config, driver.solver, "interrupted")
 
 
 def _finish(
-    folder: Path, config: Config, solver: Solver, received: Callable[[], int], report: Report
+    folder: Path, config: Config, driver: Driver, received: Callable[[], int], report: Report
 ) -> Result:
-    team, observer = solver.setup.team, solver.setup.observer
+    team, observer = driver.solver.setup.team, driver.solver.setup.observer
 
     def save() -> None:
-        failure = None
+        failure, state = None, driver.state()
         try:
             if team.leads:
-                checkpoint.save(folder, solver.state())
-                record.write_history(folder, solver)
+                checkpoint.save(folder, state)
+                record.write_history(folder, driver.solver)
         except OSError as error:
             failure = error.errno, error.strerror
         if failure := team.share(failure):
             raise OSError(*failure)
 
-    steps = {
-        "steps": None if solver.plan.accuracy else solver.plan.steps or None,
-        "step": solver.progress.step,
-    }
+    solver = driver.solver
+    steps = {"steps": solver.planned_steps, "step": solver.progress.step}
     observer.start({"summary": record.summary(config, solver), **steps})
     status, more = "finished", dict[str, Any]()
     try:
         try:
-            if stopped_by := solver.advance(save, received):
+            if stopped_by := driver.advance(save, received):
                 status, more = "interrupted", {"signal": stopped_by}
             save()
+            solver = driver.solver
         except Diverged as error:
-            at = f"diverged at step {solver.progress.step + 1:,}"
-            status, more = (
-                "diverged",
-                {"message": f"{at}: {error}" + f". {CAUSES}" * (solver.plan.method == "network")},
-            )
-            history = solver.progress.history
-            solver = restore(solver.problem, checkpoint.read(folder), solver.setup)
-            solver.progress.history = history
+            failed = driver.solver
+            message = f"diverged at step {failed.progress.step + 1:,}: {error}"
+            status = "diverged"
+            more = {"message": ". ".join(filter(None, [message, failed.likely_causes]))}
+            solver = restore(failed.problem, checkpoint.read(folder), failed.setup).solver
+            solver.progress.history = failed.progress.history
+            solver.progress.tried, solver.ending = failed.progress.tried, failed.ending
         result = _conclude(folder, config, solver, status, more, report) if team.leads else None
     except OSError as error:
         message = (
@@ -161,6 +156,9 @@ def _conclude(
         return record.write_result(folder, config, solver, status, **more)
     estimate = solver.estimate()
     assessment = assess(solver, estimate)
+    settle_ending(solver, assessment)
+    if rounds := len(solver.progress.rounds):
+        solver.setup.observer.note(f"stopped after {counted(rounds, 'round')}: {solver.ending}")
     record.write_picture(folder, config, solver, None if isinstance(estimate, str) else estimate)
     more |= solver.findings() if status == "finished" else {}
     result = record.write_result(folder, config, solver, status, assessment, **more)

@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass, field
 
-from khcli.engine.estimate import Estimate
+from khcli.engine.estimate import DOUBTFUL, Estimate
 from khcli.engine.solver import Solver
+from khcli.engine.stopping import Ending, Stop
 from khcli.methods.network.training.objective import Part
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.solving.evaluation import field_errors, known_values, relative_error
 
 FRESH = 4000  # points for each term's residual
-DOUBTFUL = 3e-3  # the estimate from which the true error may well be a percent
 COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
 CONVERGED = 1e-2  # the largest relative residual that draws no warning, if there is no estimate
 OVERFITTED = 3  # times the residual of the fitted rows, on the held-out ones
@@ -28,6 +28,7 @@ class Assessment:
     error_estimate: float | None = None
     error_estimate_fields: dict[str, float] = field(default_factory=dict)
     estimate_method: str | None = None
+    meets_accuracy: bool | None = None  # None if none was asked for
     residuals: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -42,6 +43,12 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
     residuals, held_out = _residuals(solver), relative_error(problem, solution, problem.held_out)
     made, several = estimate if isinstance(estimate, Estimate) else None, len(problem.unknowns) > 1
     parts = 2 if problem.complex else 1
+    warnings = [
+        *_doubts(solver, estimate, residuals),
+        *_overfitting(solver, held_out, residuals),
+        *solver.warnings(),
+    ]
+    meets = bool(made and solver.meets_accuracy(made) and not warnings)
     return Assessment(
         rel_l2=error,
         rel_l2_variation=variation if offset else None,
@@ -54,23 +61,29 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
             if made and several
         },
         estimate_method=made.method if made else None,
+        meets_accuracy=meets if solver.plan.accuracy else None,
         residuals=residuals,
-        warnings=[
-            *_doubts(solver, estimate, residuals),
-            *_overfitting(solver, held_out, residuals),
-            *solver.warnings(),
-        ],
+        warnings=warnings,
     )
+
+
+def settle_ending(solver: Solver, assessment: Assessment) -> None:
+    """A run has met its accuracy only if the assessment says so too."""
+    if solver.ending and solver.ending.stop is Stop.MET and not assessment.meets_accuracy:
+        solver.ending = Ending(Stop.UNCONFIRMED)
+    for stage in solver.progress.stages:
+        if stage["stopped"] == Stop.MET.value and not assessment.meets_accuracy:
+            stage["stopped"] = Stop.UNCONFIRMED.value
 
 
 def _residuals(solver: Solver) -> dict[str, float]:
     """On fresh points, relative to what they would be if the solution were wrong by its size."""
     if (own := solver.residuals()) is not None:
         return own
-    problem, solution, survey = solver.problem, solver.solution, solver.plan.survey
+    problem, solution, survey = solver.problem, solver.solution, solver.survey
     source, residuals = uniform(generator(TESTING, 1)), {}
-    corners = find_corners(problem.domain) if survey.singular else None
-    for term, scale in zip(problem.terms, survey.term_scales, strict=True):
+    corners = find_corners(problem.domain) if survey and survey.singular else None
+    for term, scale in zip(problem.terms, solver.term_scales, strict=True):
         part = Part.on(term, term.sample(FRESH, source), solution, corners)
         r, _ = part.at(solution.jet(part.points.x.to(solution.device), term.needs))
         residuals[term.name] = float(r.square().mean().sqrt()) / scale
@@ -78,14 +91,13 @@ def _residuals(solver: Solver) -> dict[str, float]:
 
 
 def _doubts(solver: Solver, estimate: Estimate | str, residuals: dict[str, float]) -> list[str]:
-    survey = solver.plan.survey
-    if not survey.driven:
+    if solver.survey and not solver.survey.driven:
         return [
             "a constant meets every term, so the solution is trivial: look for a missing source, "
             "boundary value or initial value"
         ]
     if isinstance(estimate, Estimate):
-        if estimate.of_variation <= DOUBTFUL:
+        if estimate.of_variation <= max(DOUBTFUL, solver.plan.accuracy or 0.0):
             return []
         size = f"{estimate.error:.1e}"
         if MOSTLY_OFFSET * estimate.of_variation > estimate.error:
@@ -106,7 +118,7 @@ def _overfitting(solver: Solver, held_out: float | None, residuals: dict[str, fl
     if not held_out or rows is None or rows.values is None or "data" not in residuals:
         return []
     size = float(rows.values.square().nanmean().sqrt())
-    missed = held_out * size / solver.plan.survey.term_scales[-1]
+    missed = held_out * size / solver.term_scales[-1]
     if missed <= max(OVERFITTED * residuals["data"], CONVERGED):
         return []
     return [

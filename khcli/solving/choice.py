@@ -1,138 +1,127 @@
-"""Which method solves a problem, and whether it may refine what it begins with."""
+"""The list of methods, and the choice among them."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from khcli import limits
-from khcli.analysis.posedness.whole_space import MANY_VARIABLES, is_wide
-from khcli.analysis.survey import Survey
-from khcli.config.schema import AUTO, COUNTS, KHORDER, SPECTRAL, Config, Sampler, changed
-from khcli.engine.plan import Plan, Stage, self_sizing_plan, unsized
+from khcli.analysis.posedness.whole_space import CUT_OFF
+from khcli.analysis.survey import survey
+from khcli.config.schema import AUTO, Config
+from khcli.engine.method import Method, Question, Request
+from khcli.engine.plan import Plan
 from khcli.errors import InputError
-from khcli.methods.narrow.plan import narrow_plan
-from khcli.methods.network.planning.planner import Planner
-from khcli.models.piecewise import Cell
-from khcli.models.spectral import mesh_entry
+from khcli.methods.narrow.method import NarrowMethod
+from khcli.methods.network.method import NetworkMethod
+from khcli.methods.spectral.method import MeshModesMethod, SpectralMethod
+from khcli.methods.tensor_train.modes.method import TrainModesMethod
 from khcli.problems.problem import Problem
-from khcli.studies.plans import kind_of, repeated_plan, typical_survey
+from khcli.studies.methods import FamilyStudy, InverseStudy
+from khcli.text import located
 
-MOST_SPECTRAL_VARIABLES = limits.MESH_VARIABLES
-BUDGET, REFINING_BUDGET = 100.0, 240.0  # by default, in seconds of a two-core laptop
-LEAST_SQUARES = "least_squares"
-COARSE = 1e-3  # what accuracy=null stands for, where there is no first plan to keep
-
-
-def choose_plan(
-    config: Config, problem: Problem, surveyed: Callable[[], Survey], processes: int
-) -> Plan:
-    """`surveyed` is called only if the plan needs it: in very many variables it is slow."""
-    if kind := kind_of(problem):
-        return _repeated(config, problem, kind, processes)
-    if is_narrow(config, problem, processes):
-        return narrow_plan(config, problem, config.budget or REFINING_BUDGET)
-    survey = surveyed()
-    named, model = _named(config, problem), config.model
-    obstacle = spectral_obstacle(problem) or _unfit_machine(config, processes)
-    if model.name == SPECTRAL.name and (obstacle or named):
-        reason = obstacle or f"it sizes itself and takes no training steps, so leave {named} out"
-        raise InputError(f"model=spectral cannot run: {reason}")
-    if model.name == AUTO:
-        model = KHORDER if obstacle or named else SPECTRAL
-    refines = not named and bool(problem.equations) and config.accuracy is not None
-    config = replace(
-        config,
-        model=model,
-        accuracy=config.accuracy if refines else None,
-        budget=config.budget or (REFINING_BUDGET if refines else BUDGET),
-    )
-    plan = _spectral(config, problem, survey) if model.name == SPECTRAL.name else None
-    plan = plan or Planner(config, problem, survey).plan()
-    budget = 60 * config.minutes if config.minutes else config.budget
-    return replace(plan, model=model.name, accuracy=config.accuracy, budget=budget or 0.0)
+SPECTRAL = SpectralMethod()
+METHODS: list[Method] = [
+    SPECTRAL,
+    NarrowMethod(),
+    NetworkMethod(referee=SPECTRAL),
+    InverseStudy(SPECTRAL),
+    FamilyStudy(SPECTRAL),
+    TrainModesMethod(),
+    MeshModesMethod(),
+]
+"""`auto` takes the first that can run. If that one fails, the next gets the rest of the budget."""
 
 
-def _repeated(config: Config, problem: Problem, kind: str, processes: int) -> Plan:
-    named = _named(config, problem)
-    if config.model.name not in (AUTO, SPECTRAL.name):
-        named = f"model={config.model.name}"
-    if named:
-        raise InputError(f"{kind} is solved without training a network, so leave {named} out")
-    if unfit := _unfit_machine(config, processes):
-        raise InputError(f"{kind} has a solver of its own, and {unfit}")
-    budget = 60 * config.minutes if config.minutes else config.budget or REFINING_BUDGET
-    plan = _spectral(config, problem.member, typical_survey(problem))
-    plan = replace(plan, model=SPECTRAL.name, accuracy=config.accuracy or COARSE, budget=budget)
-    return repeated_plan(problem, plan)
+def method_named(name: str) -> Method:
+    for method in METHODS:
+        if method.name == name:
+            return method
+    raise InputError(f"the run was made by the method '{name}', which this khorder lacks")
 
 
-def is_narrow(config: Config, problem: Problem, processes: int) -> bool:
-    """Whether khorder's narrow form solves it: if nothing else can, or if nothing else is named."""
-    if not is_wide(problem):
-        return False
-    unfit = _unfit_machine(config, processes)
-    if problem.domain.unbounded or len(problem.domain.spatial) > limits.NETWORK_DIMENSION:
-        if unfit:
-            raise InputError(f"this problem needs khorder's narrow form, and {unfit}")
-        return True
-    return config.model.name == AUTO and not unfit and not _named(config, problem)
+def obstacles(problem: Problem) -> dict[Method, str | None]:
+    """Of each method for the problem's question. Refuses a problem that none of them takes."""
+    question = Question.of(problem)
+    with located(problem.file):
+        found = {each: each.obstacle(problem) for each in METHODS if each.question is question}
+        if all(found.values()):
+            hint = f". {CUT_OFF}" * problem.domain.unbounded
+            raise InputError(f"no method takes {_kind(question)}: {_why_not(found)}{hint}")
+    return found
 
 
-def why(config: Config, problem: Problem, processes: int) -> str:
-    """The reason for what `model=auto` chose."""
-    if kind := kind_of(problem):
-        return f"for {kind}"
-    if is_narrow(config, problem, processes):
-        many = f"there are more than {MANY_VARIABLES} variables"
-        return "a range is infinite" if problem.domain.unbounded else many
-    if obstacle := spectral_obstacle(problem) or _unfit_machine(config, processes):
-        return f"not spectral, as {obstacle}"
-    if named := _named(config, problem):
-        return f"not spectral, as {named} asks for a network"
-    return f"the more accurate in up to {MOST_SPECTRAL_VARIABLES} variables"
+def candidates(request: Request) -> tuple[list[Method], str]:
+    """The methods that can run, in the order in which they are tried; and why the first is."""
+    model, blocked = request.config.model.name, obstacles(request.problem)
+    asked = [method for method in blocked if _asks_for(model, method)]
+    reasons = {method: blocked[method] or method.objection(request) for method in asked}
+    able = [method for method in asked if not reasons[method]]
+    if not able:
+        raise InputError(_refusal(request, blocked, reasons))
+    first = able[0]
+    passed = {m: reasons[m] for m in asked[: asked.index(first)] if m.models[0] != first.models[0]}
+    return able if model == AUTO else [first], _why_not(passed) or first.merit
 
 
-def why_fixed(config: Config, problem: Problem) -> str:
-    """Why a run does not refine, whatever its accuracy."""
-    if named := _named(config, problem):
-        return f"{named} fixes the plan"
-    return "accuracy=null" if problem.equations else "measured data alone have no error estimate"
+def explain(config: Config, problem: Problem) -> list[str]:
+    """For `khorder check`: which method would run, which would follow it, and why no other."""
+    first, *others = candidates(Request(config, problem, partial(survey, problem)))[0]
+    ruled_out = {method: reason for method, reason in obstacles(problem).items() if reason}
+    lines = [f"{first.title} (model={first.models[0]})"]
+    lines[0] += "".join(f"; if that fails, {method.title}" for method in others)
+    return lines + [_why_not({method: reason}) for method, reason in ruled_out.items()]
 
 
-def spectral_obstacle(problem: Problem) -> str | None:
-    """Why the spectral method cannot take this problem, if it cannot."""
-    if problem.domain.unbounded:
-        return "a range is infinite"
-    if len(problem.variables) > MOST_SPECTRAL_VARIABLES:
-        return f"there are more than {MOST_SPECTRAL_VARIABLES} variables"
-    if problem.data is not None:
-        return "it would fit the noise in `data`"
+def choose_plan(request: Request) -> Plan:
+    (first, *others), reason = candidates(request)
+    return _with_fallback(replace(first.plan(request), reason=reason), others, request.config)
+
+
+def next_plan(failed: Plan, request: Request) -> Plan | None:
+    """The plan of the next method that can run, for a request with what `failed` has left."""
+    names = failed.fallback["methods"] if failed.fallback else []
+    for k, name in enumerate(names):
+        try:
+            plan = replace(method_named(name).plan(request), reason=f"{failed.model} failed")
+        except InputError:
+            continue
+        return _with_fallback(plan, list(map(method_named, names[k + 1 :])), request.config)
     return None
 
 
-def _unfit_machine(config: Config, processes: int) -> str | None:
-    if processes > 1:
-        return "it runs in one process"
-    return None if config.device in (AUTO, "cpu") else "it runs on the CPU"
+def _asks_for(model: str, method: Method) -> bool:
+    is_listed = any(model in each.models for each in METHODS)
+    return model in (AUTO, *method.models) or (method.takes_other_models and not is_listed)
 
 
-def _named(config: Config, problem: Problem) -> str | None:
-    """The first thing that the user has fixed about a network or its training, if any."""
-    if config.recipe == "paper":
-        return "recipe=paper"
-    for key in (*COUNTS, "activation"):
-        value = getattr(config, key)
-        if value is None and problem.settings.get(key, AUTO) != AUTO:
-            return f"the problem's setting of {key}"
-        if value not in (None, AUTO):
-            return f"{key}={value}"
-    keys = "optimizer", "sampler", "then", "steps", "weights", "beta", "tanh_gain", "input_std"
-    return next((f"the key {key}" for key in changed(config, keys)), None)
+def _with_fallback(plan: Plan, others: list[Method], config: Config) -> Plan:
+    if not others:
+        return plan
+    keys = replace(config, problem={}).stored()
+    return replace(plan, fallback={"methods": [method.name for method in others], "config": keys})
 
 
-def _spectral(config: Config, problem: Problem, survey: Survey) -> Plan:
-    """Its solver makes the meshes. Until the first is solved, the solution is zero on one cell."""
-    d = len(problem.variables)
-    mesh = mesh_entry([Cell((-1.0,) * d, (1.0,) * d, (1,) * d)], [])
-    blueprint = replace(unsized(SPECTRAL.network, problem), mesh=mesh)
-    stage = Stage({"name": LEAST_SQUARES}, 0, 0, 0, 0.0)
-    return self_sizing_plan(config, SPECTRAL.name, blueprint, survey, Sampler("gauss"), stage)
+def _refusal(
+    request: Request, blocked: dict[Method, str | None], reasons: dict[Method, str | None]
+) -> str:
+    """Of keys that rule out every method that could take the problem."""
+    model = request.config.model.name
+    objections = {method: reason for method, reason in reasons.items() if not blocked[method]}
+    if objections:
+        start = f"model={model} cannot run" if model != AUTO else "no method can run"
+        key = request.network_key
+        remedy = f"; leave {key} out" if key and not request.unfit_for_one_cpu else ""
+        return f"{start}: {_why_not(objections)}{remedy}"
+    able = next(method for method, reason in blocked.items() if not reason)
+    cause = next(iter(reasons.values()), None) or f"it does not solve {able.question.value}"
+    return f"model={model} cannot run: {cause}. Leave model out, and it is solved by {able.title}"
+
+
+def _kind(question: Question) -> str:
+    return "this problem" if question is Question.SOLUTION else f"this as {question.value}"
+
+
+def _why_not(reasons: dict[Method, str | None]) -> str:
+    """As in "not this or that, as …; not the other, as …"."""
+    names: dict[str | None, list[str]] = {}
+    for method, reason in reasons.items():
+        names.setdefault(reason, []).append(method.title)
+    return "; ".join(f"not {' or '.join(own)}, as {reason}" for reason, own in names.items())

@@ -5,19 +5,17 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
-import torch
-
 from khcli.analysis.checks import check_problem
 from khcli.analysis.survey import Survey, survey
-from khcli.config.schema import NEWTON, Config
+from khcli.config.schema import Config
 from khcli.config.slices import read_slice
 from khcli.engine import machine
+from khcli.engine.method import Request
 from khcli.engine.plan import Plan
 from khcli.engine.team import Team
 from khcli.errors import InputError
-from khcli.methods.narrow.plan import NARROW
 from khcli.problems.problem import Problem, build_problem
-from khcli.solving.choice import choose_plan
+from khcli.solving.choice import choose_plan, obstacles
 
 
 def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
@@ -27,9 +25,8 @@ def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
     if config.spectrum and (len(problem.variables) != 2 or not problem.has_exact):
         raise InputError("spectrum=true needs a problem in two variables, with `exact`")
     read_slice(config.slice).check(problem.variables, *problem.domain.ends.tolist())
-    plan = choose_plan(config, problem, found, Team.from_environment().size)
-    machine.require_room(plan, plan.model, device_for(config, plan))
-    return problem, plan, warnings
+    request = Request(config, problem, found, Team.from_environment().size)
+    return problem, choose_plan(request), warnings
 
 
 def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Callable[[], Survey]]:
@@ -43,18 +40,11 @@ def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Callable[[], Sur
 @lru_cache(4)
 def _examined(spec: str) -> tuple[Problem, list[str], Callable[[], Survey]]:
     problem = build_problem(json.loads(spec))
+    obstacles(problem)  # the checks take for granted that some method can
     return problem, check_problem(problem), cache(lambda: survey(problem))
 
 
 def estimate_seconds(config: Config) -> float:
     """The training time on a two-core laptop, by the cost model; at most, if it refines."""
     plan = prepare(config)[1]
-    seconds = plan.seconds if plan.accuracy is None and plan.method != NARROW else plan.budget
-    return min(seconds, 60 * plan.minutes) if plan.minutes else seconds
-
-
-def device_for(config: Config, plan: Plan) -> torch.device:
-    if plan.method != "network":
-        return torch.device("cpu")
-    double = plan.dtype == "float64" or any(stage.name == NEWTON for stage in plan.stages)
-    return machine.choose_device(config.device, double)
+    return min(plan.work, 60 * plan.minutes) if plan.minutes else plan.work

@@ -2,7 +2,6 @@
 
 import torch
 
-from khcli import limits
 from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.domains.sampling import seeded
@@ -12,19 +11,6 @@ from khcli.problems.symbolic.calculus import jumps
 
 SAMPLES = 256
 CORNERS = 16
-
-
-def require_mesh(problem: Problem, what: str) -> None:
-    """Families and inverse problems are solved many times over, which only a mesh makes cheap."""
-    if len(problem.variables) > limits.MESH_VARIABLES:
-        raise InputError(
-            f"variables: {what} can have up to {limits.MESH_VARIABLES}, time among them, and there "
-            f"are {len(problem.variables)}"
-        )
-    if problem.domain.unbounded:
-        raise InputError(
-            f"variables: {what} needs finite ranges; end them where the solution has settled"
-        )
 
 
 def telling_members(problem: Problem) -> list[dict[str, float]]:

@@ -1,9 +1,8 @@
-"""The checks of an eigenvalue problem, beyond those of its operator in pencil.py."""
+"""The checks of an eigenvalue problem, beyond those of its operator in eigenproblem.py."""
 
 from khcli import limits
 from khcli.analysis.eigenproblem import read_pencil
 from khcli.analysis.mode_window import find_well
-from khcli.analysis.operator_products import obstacle
 from khcli.analysis.posedness.conditions import check_conditions
 from khcli.errors import InputError
 from khcli.problems.problem import Problem
@@ -19,11 +18,6 @@ def check_modes(problem: Problem) -> list[str]:
         finite = problem.truncated(window) if problem.domain.unbounded else problem
         found = check_conditions(finite.at({problem.eigenvalue or "": UNREMARKABLE}))
         return [text for text in found if "no source" not in text]
-    if reason := obstacle(problem, pencil):
-        raise InputError(
-            f"eigenvalue: above {limits.MESH_VARIABLES} variables, modes are found as sums of "
-            f"products of functions of one variable, which fails here, as {reason}"
-        )
     if bare := [name for name, terms in problem.conditions.items() if not terms]:
         raise InputError(
             f"conditions: there is none on {listed(bare)}; give one, as in "

@@ -56,12 +56,7 @@ def is_wide(problem: Problem) -> bool:
 
 
 def check_diffusion(problem: Problem) -> list[str]:
-    """Raise InputError for what cannot be solved so, and give warnings."""
-    if reason := obstacle(problem):
-        raise InputError(
-            "variables: an infinite range takes one real equation of at most second order, steady "
-            f"or of first order in time, and {reason}. {CUT_OFF}"
-        )
+    """For a problem with no `obstacle`: raise InputError for a mistake, and give warnings."""
     diffusion, domain = Diffusion(problem), problem.domain
     x = domain.sample(PROBES, seeded()).x
     if diffusion.given is not None and (diffusion.at(x).diagonal < 0).any():

@@ -5,8 +5,6 @@ Each block draws its points from a generator of its own, so the end of any block
 
 import copy
 import math
-import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,24 +12,25 @@ from typing import Any, NamedTuple
 import torch
 from numpy.random import Generator
 
-from khcli.config.schema import NEWTON
-from khcli.engine.driver import TIME_IS_UP
-from khcli.engine.estimate import Estimate
-from khcli.engine.meter import BUDGET_SPENT, Meter
-from khcli.engine.solver import Solver
+from khcli.config.schema import NEWTON, Config
+from khcli.engine.estimate import DOUBTFUL, Estimate
+from khcli.engine.meter import Meter
+from khcli.engine.solver import Setup, Solver
+from khcli.engine.stopping import Diverged, Ending, Stop
+from khcli.engine.trail import Candidate, Patience
 from khcli.errors import InputError
 from khcli.methods.narrow import estimate, structure
 from khcli.methods.narrow.cloud import FARTHEST, Region, region_of
 from khcli.methods.narrow.fit import FIRST_DAMPING, Fit
+from khcli.methods.narrow.method import NETWORK, NarrowPlan
 from khcli.methods.narrow.model import Model
 from khcli.methods.narrow.start import initialise, meet_wall_values
-from khcli.methods.network.training.loop import checkpoint_seconds
-from khcli.methods.network.training.objective import Diverged
-from khcli.methods.spectral.loop import MET
+from khcli.methods.narrow.sums import against_sums
+from khcli.models.narrow import Form
 from khcli.models.network import Blueprint
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, TRAINING, generator
-from khcli.solving.assessment import DOUBTFUL
+from khcli.problems.problem import Problem
 from khcli.text import counted
 
 
@@ -51,19 +50,12 @@ PATHS, MOST_PATH_NUMBERS = 1024, 2**20  # for an estimate during the run
 FINAL_PATHS = 4  # times as many, for the last
 GAIN = 0.7  # a block must bring the loss below this share of the lowest before it
 PATIENCE = 2  # blocks without such a gain, that end a round
-MARGIN = 0.5  # of the accuracy: what a run aims for, since its estimate is noisy
 UNDECAYED = 0.05  # of the largest value, at a tenth of the way to where a steady solution is zero
-STALLED, ALL_STEPS = "a larger network gains no more", "all steps are taken"
-FIRST_ONLY = "the first network has settled"
-
-
-class _Signalled(Exception):
-    """A signal has come in the middle of a block, which a resumed run begins again."""
 
 
 @dataclass
 class State:
-    """With the best solution, which the solver holds, this is all of a run."""
+    """The network in training, and how its round is going."""
 
     blueprint: dict[str, Any] = field(default_factory=dict)  # of the network in training
     weights: dict[str, Any] = field(default_factory=dict)
@@ -72,112 +64,91 @@ class State:
     degree: int = 0  # that the data need
     stiffness: float = 1.0
     damping: float = FIRST_DAMPING
-    spent: float = 0.0
     lowest_loss: float = math.inf  # in this round
     idle: int = 0  # blocks since it fell
-    best: float = math.inf  # the lowest estimate
-    best_before: float = math.inf  # that, before this round
     ratio: float = 0.0  # of the last estimate to the root of the loss
-    vain_rounds: int = 0  # in a row
+    kept: dict[str, Any] = field(default_factory=dict)  # the best one's points and term scales
 
 
-class NarrowSolver(Solver):
+class NarrowSolver(Solver[NarrowPlan]):
+    """A step is a block. A round ends when its blocks no longer lower the loss."""
+
+    optimizer = NEWTON
+    ends_its_steps = True  # a block that is cut short still gives a solution
+
+    def __init__(self, problem: Problem, plan: NarrowPlan, setup: Setup) -> None:
+        super().__init__(problem, plan, setup)
+        self.fixed = plan.sizes
+        if plan.steps:
+            self.meter.limit = math.inf
+
     @cached_property
     def region(self) -> Region:
         return region_of(self.problem)
 
     @property
-    def fixed(self) -> dict[str, int]:
-        return self.plan.stages[0].optimizer["fixed"]
+    def patience(self) -> Patience | None:
+        return (
+            None if self.plan.steps else Patience(2, GAIN, words="a larger network gains no more")
+        )
+
+    @property
+    def planned_steps(self) -> int | None:
+        return self.plan.steps
+
+    def blank(self) -> Solution:
+        """The coordinates and the sizes are yet to be found."""
+        domain, form = self.problem.domain, asdict(Form(time=self.problem.time))
+        box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
+        sizes: dict[str, Any] = dict.fromkeys(("p", "gd", "gw", "inner_outputs"), 1)
+        return Solution(Blueprint(NETWORK, *box, **sizes, activation="tanh", options=form)).double()
 
     def start_from(self, earlier: Solution) -> None:
         raise InputError("the narrow form finds its own coordinates, so it must start afresh")
 
-    def advance(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
-        progress = self.progress
-        self._origin, saved = time.perf_counter() - progress.seconds, progress.seconds
-
-        def poll() -> None:
-            if signal():
-                raise _Signalled
-
-        while not progress.stages:
-            state = State(**copy.deepcopy(self.working_state or {}))
-            try:
-                stopped = self._block(state, Meter(spent=state.spent, poll=poll))
-            except _Signalled:
-                return signal()
-            self.working_state = vars(state)
-            if stopped:
-                stage = {"steps": progress.step, "seconds": progress.seconds, "stopped": stopped}
-                progress.stages.append({"optimizer": NEWTON, **stage})
-                self.setup.observer.note(f"stopped after {progress.step} steps: {stopped}")
-            elif progress.seconds - saved >= checkpoint_seconds():
-                save()
-                saved = progress.seconds
-        return 0
-
-    def _block(self, state: State, meter: Meter) -> str | None:
-        """Some steps, and perhaps an estimate. Gives the reason if the run is to end."""
-        plan, progress = self.plan, self.progress
-        rng = generator(TRAINING, plan.seed, state.block)
-        model = self._model(state, meter, rng)
+    def step(self) -> Candidate | None:
+        """Some steps of Gauss-Newton, and perhaps an estimate."""
+        state = State(**copy.deepcopy(self.working_state))
+        rng = generator(TRAINING, self.plan.seed, state.block)
+        model = self._model(state, self.meter, rng)
         fit = self._fit(model, state)
         cloud = self.region.cloud(
             2 * fit.edge_points, rng, model.linearised if state.block else None
         )
         # A round's last block averages: the noise of single steps is all that is left by then.
-        settling, losses, stopped = state.idle >= PATIENCE, list[float](), None
+        settling, losses, ending = state.idle >= PATIENCE, list[float](), None
         batch = fit.batch(cloud, rng)
-        while len(losses) < BLOCK and not stopped:
+        while len(losses) < BLOCK and not ending:
             fresh = fit.batch(cloud, rng)
             length = 1 / (2 + len(losses)) if settling else 1.0
             damping = fit.step(batch, fresh, state.damping, length)
             state.damping = state.damping if settling else damping
             batch = fresh
             losses.append(float(fresh.residual.square().sum()))
-            stopped = self._limit(progress.step + len(losses), meter)
+            all_taken = self.progress.step + len(losses) == self.plan.steps
+            ending = Ending(Stop.PLANNED, "all steps are taken") if all_taken else None
+            ending = ending or self.limit_reached()
         loss = sorted(losses[len(losses) // 2 :])[len(losses) // 4]
         if not math.isfinite(loss):
             raise Diverged("the residual is not finite along the equation's paths")
         state.idle = 0 if loss < GAIN * state.lowest_loss and not settling else state.idle + 1
         state.lowest_loss = min(loss, state.lowest_loss)
-        aim = MARGIN * (plan.accuracy or 0)
-        error = None
-        if stopped or settling or state.block % 4 == 0 or state.ratio * math.sqrt(loss) < aim:
-            error, of_variation = estimate.relative_errors(model, self._paths(), rng)
-            state.ratio = max(error, aim * of_variation / DOUBTFUL) / max(math.sqrt(loss), 1e-300)
-            if error <= aim and of_variation <= DOUBTFUL:
-                stopped = MET
-        # No signal is looked at from here on, so the solver is never left half updated.
-        state.spent, state.block = meter.spent, state.block + 1
-        state.weights = dict(model.solution.state_dict())
-        progress.step += len(losses)
-        progress.seconds = time.perf_counter() - self._origin
-        if error is not None and (error < state.best or stopped == MET or state.best == math.inf):
-            state.best = error if math.isfinite(error) else math.inf
-            self._adopt(model, fit, torch.cat([cloud.inside, cloud.edge]), rng)
-        self._record(model, loss, error, meter)
-        if stopped or settling:
-            progress.add_round(model.network.blueprint.size, error, model.network.describe())
-            stopped = stopped or self._next_round(state)
-        return stopped
 
-    def _limit(self, step: int, meter: Meter) -> str | None:
-        plan = self.plan
-        if plan.steps and step >= plan.steps:
-            return ALL_STEPS
-        if plan.minutes and time.perf_counter() - self._origin > 60 * plan.minutes:
-            return TIME_IS_UP
-        return BUDGET_SPENT if not plan.steps and meter.spent > plan.budget else None
-
-    def _next_round(self, state: State) -> str | None:
-        state.vain_rounds = 0 if state.best < GAIN * state.best_before else state.vain_rounds + 1
-        if not self.plan.steps and (self.plan.accuracy is None or state.vain_rounds >= 2):
-            return STALLED if self.plan.accuracy else FIRST_ONLY
-        state.round += self.plan.accuracy is not None
-        state.best_before, state.lowest_loss, state.idle = state.best, math.inf, 0
-        return None
+        found, aim = None, max(self.aim, 0.0)
+        if ending or settling or state.block % 4 == 0 or state.ratio * math.sqrt(loss) < aim:
+            of_norm, of_variation = estimate.relative_errors(model, self._paths(), rng)
+            error = max(of_norm, aim * of_variation / DOUBTFUL)  # a large offset hides no error
+            state.ratio = error / max(math.sqrt(loss), 1e-300)
+            action = model.network.describe() if ending or settling or error <= aim else None
+            found = Candidate(error, of_norm, model.network.blueprint.size, action, ending=ending)
+        if settling:
+            state.round += self.plan.accuracy is not None
+            state.lowest_loss, state.idle = math.inf, 0
+        state.block, state.weights = state.block + 1, dict(model.solution.state_dict())
+        self.working_state = vars(state)
+        self._last = model, fit, torch.cat([cloud.inside, cloud.edge]), rng
+        self.log(model.solution, {"loss": loss}, found.estimate if found else None, len(losses))
+        return found
 
     def _model(self, state: State, meter: Meter, rng: Generator) -> Model:
         """The network in training: the stored one, made larger if a round has ended."""
@@ -191,7 +162,9 @@ class NarrowSolver(Solver):
         paths = max(256, min(2 * PATHS, 2 * MOST_PATH_NUMBERS // len(region.spatial)))
         cloud = region.cloud(paths, rng, earlier.linearised if earlier else None)
         if earlier is None:
-            blueprint = structure.first_blueprint(region, cloud, self.plan.blueprint, rng)
+            blueprint = structure.first_blueprint(
+                region, cloud, self.solution.network.blueprint, rng
+            )
             state.degree = structure.degree_of_data(region, rng)
         blueprint = self._sized(blueprint, state)
         model = Model(region, Solution(blueprint).double(), meter)
@@ -239,10 +212,10 @@ class NarrowSolver(Solver):
     def _paths(self) -> int:
         return max(PATHS // 4, min(PATHS, MOST_PATH_NUMBERS // 4 // len(self.region.spatial)))
 
-    def _adopt(self, model: Model, fit: Fit, seen: torch.Tensor, rng: Generator) -> None:
-        """Makes it the run's solution."""
-        self.solution = copy.deepcopy(model.solution)
-        quiet = Model(self.region, self.solution, Meter())
+    def keep(self) -> Solution:
+        """A copy, which remembers where it was trained."""
+        model, fit, seen, rng = self._last
+        quiet = Model(self.region, copy.deepcopy(model.solution), Meter())
         quiet.network.remember(
             quiet.unit(seen[:: 1 + len(seen) * self._inner_size(model) // MOST_SEEN])
         )
@@ -252,25 +225,25 @@ class NarrowSolver(Solver):
         term_scales = [
             scales.get(term, float(quiet.network.units[1])) for term in self.problem.terms
         ]
-        stage = replace(self.plan.stages[0], points=fit.points, boundary_points=fit.edge_points)
-        survey = replace(self.plan.survey, term_scales=term_scales)
-        self.plan = replace(
-            self.plan, blueprint=model.network.blueprint, stages=[stage], survey=survey
-        )
+        points = {"points": fit.points, "boundary_points": fit.edge_points}
+        self.working_state["kept"] = {"points": points, "term_scales": term_scales}
+        return quiet.solution
 
-    def _record(self, model: Model, loss: float, error: float | None, meter: Meter) -> None:
-        progress, plan = self.progress, self.plan
-        row = {
-            "step": progress.step,
-            "stage": NEWTON,
-            "seconds": progress.seconds,
-            "loss": loss,
-            "rel_l2": self.setup.monitor.measure(model.solution, progress),
-            "error_estimate": error,
-        }
-        progress.history.append(row)
-        done = progress.step / plan.steps if plan.steps else meter.spent / plan.budget
-        self.setup.observer.progress(row, min(done, 1.0))
+    @property
+    def term_scales(self) -> list[float]:
+        return self.working_state.get("kept", {}).get("term_scales", super().term_scales)
+
+    def facts(self) -> dict[str, Any]:
+        sampler = "paths" if self.problem.domain.unbounded else "uniform"
+        points = self.working_state.get("kept", {}).get("points", {})
+        return {**super().facts(), "sampler": sampler, **points}
+
+    def arrays(self) -> dict[str, Any]:
+        is_shown = self.working_state and len(self.problem.domain.spatial) > 2
+        return against_sums(self.problem, self.solution) if is_shown else {}
+
+    def describe_model(self, config: Config) -> list[tuple[str, str]]:
+        return [("model", f"{self.plan.model}, narrow form")]
 
     def describe_plan(self) -> str:
         where = (
@@ -325,17 +298,15 @@ class NarrowSolver(Solver):
         ]
 
     def advice(self) -> str:
-        stopped = self.progress.stages[-1]["stopped"] if self.progress.stages else ""
-        if stopped == BUDGET_SPENT:
-            return f"The budget was spent: try budget={max(4 * self.plan.budget, 240):g}."
-        if stopped == TIME_IS_UP:
-            return f"The time was up: try minutes={4 * (self.plan.minutes or 0):g}."
-        if stopped == STALLED:
+        stop = self.ending and self.ending.stop
+        if stop is Stop.STALLED:
             return (
                 "More time will not help: a few sums do not describe this solution. Try a smaller "
                 "focus or a shorter time; in up to three variables, finite ranges with conditions."
             )
-        return "Leave out steps and the sizes, and ask for a lower accuracy."
+        if stop is Stop.PLANNED:
+            return "Leave out steps and the sizes, and ask for a lower accuracy."
+        return super().advice()
 
 
 def _in_words(model: Model) -> str:

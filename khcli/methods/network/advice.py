@@ -4,30 +4,32 @@ import statistics
 
 from khcli.config.schema import AUTO
 from khcli.engine.estimate import Estimate
-from khcli.engine.solver import Solver
+from khcli.engine.method import Method
+from khcli.engine.solver import LONGER, Solver
+from khcli.engine.stopping import Stop
 from khcli.methods.network.planning import rules
-from khcli.methods.network.rounds import MEASURED, STALLED, Record, order_tail
-from khcli.methods.spectral.loop import MET
+from khcli.methods.network.rounds import MEASURED, order_tail
 from khcli.problems.domains.sources import SURVEY, generator, sobol
-from khcli.solving.choice import REFINING_BUDGET, spectral_obstacle
 
-LONGER = 4  # times the work, for a run that is still improving
 IMPROVING = 2.0  # the factor by which such a run's loss fell, from its middle to its late part
 NEEDLESS = 0.1  # of the error: an order whose upper half adds less to u is too high
 NOISY = 10  # the data's loss over every other term's
 
 
-def advice(solver: Solver, estimate: Estimate | str, record: Record | None) -> str:
-    """`record` is that of a run that refined."""
+def advice(solver: Solver, estimate: Estimate | str, other: Method | None) -> str | None:
+    """None if the advice is that of any method. `other` could solve the problem too."""
     if _has_noisy_data(solver):
         return (
             "What is left is mostly the misfit of the data, which more training does not lower if "
             "it is noise: give more rows, or check that the data agree with the other terms."
         )
-    if record:
-        return _after_refining(solver, record)
+    if solver.plan.accuracy:
+        is_met = solver.ending and solver.ending.stop is Stop.MET
+        if is_met or not other or solver.progress.tried or solver.setup.team.size > 1:
+            return None
+        return f"Try model={other.models[0]}, which is usually {other.merit}."
     error = estimate.of_variation if isinstance(estimate, Estimate) else None
-    found = [_order(solver, error) or _more_steps(solver), _leave_it_open(solver)]
+    found = [_order(solver, error) or _more_steps(solver), _leave_it_open(solver, other)]
     return " ".join(filter(None, found)) or "Try a wider network, with a higher gw."
 
 
@@ -39,22 +41,6 @@ def _has_noisy_data(solver: Solver) -> bool:
         for wanted in (True, False)
     )
     return max(data, default=0.0) > NOISY * max(others, default=0.0) and not _is_improving(solver)
-
-
-def _after_refining(solver: Solver, record: Record) -> str:
-    plan = solver.plan
-    if record.stopped == MET:
-        return "Ask for a lower accuracy, such as accuracy=1e-5."
-    if not spectral_obstacle(solver.problem) and solver.setup.team.size == 1:
-        return "Try model=spectral, which is usually the more accurate in up to three variables."
-    if record.stopped == STALLED:
-        return (
-            "More time will not help, since larger networks did no better. The picture shows where "
-            "the error lies: look there for a jump, or for conditions that contradict each other."
-        )
-    if plan.minutes:
-        return f"The time was up: try minutes={LONGER * plan.minutes:g}."
-    return f"The budget was spent: try budget={max(LONGER * plan.budget, REFINING_BUDGET):g}."
 
 
 def _order(solver: Solver, error: float | None) -> str | None:
@@ -89,11 +75,11 @@ def _more_steps(solver: Solver) -> str | None:
     return f"The loss was still falling: try steps={max(LONGER * solver.plan.steps, 1000)}."
 
 
-def _leave_it_open(solver: Solver) -> str | None:
+def _leave_it_open(solver: Solver, other: Method | None) -> str | None:
     problem = solver.problem
     if not problem.equations:
         return None
-    outcome = "refines its network" if spectral_obstacle(problem) else "is spectral, and refines"
+    outcome = f"is {other.models[0]}, and refines" if other else "refines its network"
     keys = "no key that fixes the network or its training"
     if any(value != AUTO for value in problem.settings.values()):
         keys = f"recipe=precise and {keys}"

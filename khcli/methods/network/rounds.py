@@ -1,50 +1,54 @@
-"""Train a small network, estimate its error, refine, and go on."""
+"""The rounds of a network that refines: when its error is estimated, and how it grows."""
 
 import math
 import statistics
-import time
-from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from khcli.engine.estimate import Estimate
-from khcli.engine.plan import Plan
+from khcli.engine.method import Referee
+from khcli.engine.plan import growth_of
 from khcli.engine.solver import Solver
+from khcli.engine.stopping import Stop, Stopped
+from khcli.engine.trail import MARGIN, Candidate
 from khcli.jets import Needs
 from khcli.methods.network.estimates.network_estimate import estimate_and_work
 from khcli.methods.network.estimates.schedule import Schedule
 from khcli.methods.network.planning import refinement
+from khcli.methods.network.planning.plan import NetworkPlan
 from khcli.methods.network.planning.refinement import Findings
 from khcli.methods.network.training.gauss_newton import GaussNewton
 from khcli.methods.network.training.loop import Watcher, build_solution, work_done
 from khcli.methods.network.training.objective import Batch, Objective
 from khcli.methods.network.training.optimizers import Stepper
-from khcli.methods.spectral.loop import MARGIN, MET
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import SURVEY, generator, sobol
-from khcli.solving.choice import spectral_obstacle
 
-BUDGET_SPENT, TIME_IS_UP = "the budget is spent", "the time is up"
-STALLED = "refining no longer lowers the estimate"
-PATIENCE, LEAST_GAIN = 3, 1.2  # rounds, and the factor that they must gain together
-ROUND_MARGIN = 1.25  # in place of MARGIN between rounds, since a further one is dear
-UNJUDGED = 0.3  # two estimates above this do not say which solution is the better
 SHORTEST_BY_PATHS, SHORTEST_BY_COMPARISON = 0.6, 0.9  # seconds, for an estimate that may end a run
 MEASURED = 4096  # points on which a solution's size and tail are measured
 TAIL_DEGREES = 6  # the tail is the highest one in this many degrees
 
 
+class Judged(NamedTuple):
+    candidate: Candidate
+    solution: Solution  # a copy
+    estimate: Estimate | str | None  # None but in the leading process
+    seconds: float  # that the estimate was given
+
+
 @dataclass
 class Record:
-    """All that the loop needs to go on exactly, as plain values and tensors.
+    """All that the rounds need to go on exactly, as plain values.
 
-    best:      the plan, weights and error of the best solution, and the seconds its estimate had
+    best:      the plan of the best solution, and the seconds that its estimate had
     residuals: the running root of the loss, at each step of this round's Gauss-Newton stage
     latest:    the step and the errors of the last estimate
-    trail:     the error after each round
+    findings:  of the round that has just ended, until the next one is planned
     """
 
     schedule: Schedule = field(default_factory=Schedule)
@@ -52,45 +56,27 @@ class Record:
     residuals: list[float] = field(default_factory=list)
     mismatch: float = 0.0
     latest: dict[str, Any] = field(default_factory=dict)
-    trail: list[float] = field(default_factory=list)
+    findings: dict[str, Any] | None = None
     action: str = "the first network"
-    stopped: str | None = None
-
-    def stored(self) -> dict[str, Any]:
-        return {**vars(self), "schedule": asdict(self.schedule)}
 
     @staticmethod
     def from_stored(stored: dict[str, Any]) -> "Record":
         return Record(**{**stored, "schedule": Schedule(**stored["schedule"])})
 
 
-class NetworkLoop(Watcher):
+class Rounds(Watcher):
     """It replaces the solver's plan and solution. Errors are relative to the fields' variation."""
 
-    def __init__(self, solver: Solver, record: Record) -> None:
-        self.solver, self.record = solver, record
-        self.estimate: Estimate | str | None = None  # of the best solution, if this process made it
+    def __init__(self, solver: Solver[NetworkPlan], referee: Referee | None) -> None:
+        self.solver, self.referee = solver, referee
+        stored = solver.working_state.get("rounds")
+        self.record = Record.from_stored(stored) if stored else Record()
         self.stepper: Stepper | None = None
-
-    @property
-    def aim(self) -> float:
-        return (self.solver.plan.accuracy or 0.0) / MARGIN
+        self.judged: Judged | None = None  # in this step
 
     @property
     def work(self) -> float:
         return work_done(self.solver.plan, self.solver.progress)
-
-    def run(self, train: Callable[[], int]) -> int:
-        """`train` runs the plan's remaining stages, and gives the signal that stopped it, or 0."""
-        while not self.record.stopped:
-            if stopped_by := train():
-                return stopped_by
-            progress, began = self.solver.progress, time.perf_counter()
-            self._end_round()
-            (seconds,) = self.solver.setup.team.largest(time.perf_counter() - began)
-            progress.seconds += seconds
-            progress.stages[-1]["seconds"] += seconds
-        return 0
 
     def after_step(
         self, stepper: Stepper, objective: Objective, batch: Batch, losses: list[float]
@@ -105,84 +91,83 @@ class NetworkLoop(Watcher):
                 if part.term.on_boundary and not part.term.needs.order
             ]
             record.mismatch = math.sqrt(sum(values))
-        by_paths = self.solver.problem.fitting or spectral_obstacle(self.solver.problem)
+        by_paths = self.solver.problem.fitting or not self.referee
         shortest = SHORTEST_BY_PATHS if by_paths else SHORTEST_BY_COMPARISON
-        if not record.schedule.is_due(self.aim, self.work, shortest):
+        aim = (self.solver.plan.accuracy or 0.0) / MARGIN
+        if not record.schedule.is_due(aim, self.work, shortest):
             return None
         objective.settle()
         self._judge()
-        self.finished = MET if record.latest["error"] <= self.aim else None
+        self.finished = Stop.MET.value if record.latest["error"] <= aim else None
         return record.latest["of_norm"]
 
     def _judge(self) -> None:
-        """Estimates the present solution's error, and keeps the solution if it is the best."""
+        """Estimates the present solution's error."""
         solver, record, team = self.solver, self.record, self.solver.setup.team
+        problem, survey = solver.problem, solver.plan.survey
         seconds, estimate = record.schedule.seconds(self.work), None
-        figures: tuple[float, float | None, float] | None = None
-        kept = rebuilt(solver.plan, solver.solution.state_dict()).to(solver.setup.device)
+        figures: tuple[float, float | None, float, float] | None = None
+        copy = Solution.from_stored(solver.solution.stored()).to(solver.setup.device)
         if team.leads:
-            estimate, work = estimate_and_work(solver.problem, kept, solver.plan.survey, seconds)
-            figures = (math.inf, None, work)
+            estimate, work = estimate_and_work(problem, copy, survey, seconds, self.referee)
+            sizes = self._values().square().mean(1).sqrt()
+            growth = growth_of(sizes, survey)
+            figures = (math.inf, None, work, growth)
             if isinstance(estimate, Estimate):
-                figures = (estimate.of_variation, estimate.error, work)
-        error, of_norm, work = team.share(figures)
+                figures = (estimate.of_variation, estimate.error, work, growth)
+        error, of_norm, work, growth = team.share(figures)
         record.schedule.note(error, work)
         record.latest = {"step": solver.progress.step, "error": error, "of_norm": of_norm}
-        best = record.best.get("error", math.inf)
-        if error <= best or best > UNJUDGED:
-            plan, weights = asdict(solver.plan), kept.state_dict()
-            record.best = {"plan": plan, "weights": weights, "error": error, "seconds": seconds}
-            self.estimate = estimate
+        found = Candidate(error, of_norm, solver.plan.blueprint.size, growth=growth)
+        self.judged = Judged(found, copy, estimate, seconds)
 
-    def _end_round(self) -> None:
+    def end(self) -> Candidate:
+        """When the round's stages are done."""
         solver, record, progress = self.solver, self.record, self.solver.progress
-        if record.latest.get("step") != progress.step:
+        began = progress.seconds
+        if not self.judged:
             self._judge()
-        of_norm = record.latest["of_norm"]
+        assert self.judged
         if progress.history:
-            progress.history[-1]["error_estimate"] = of_norm
-        progress.add_round(solver.plan.blueprint.size, of_norm, record.action)
-        record.trail.append(record.latest["error"])
-        record.stopped = self._why_stop() or self._refine()
-        if record.stopped:
-            best = Plan.from_dict(record.best["plan"])
-            solver.plan = replace(best, stages=solver.plan.stages[: len(progress.stages)])
-            solver.solution = rebuilt(best, record.best["weights"]).to(solver.setup.device)
-            solver.setup.observer.note(f"stopped in round {len(record.trail)}: {record.stopped}")
+            progress.history[-1]["error_estimate"] = record.latest["of_norm"]
+        record.findings = asdict(solver.setup.team.share(self._findings()))
+        progress.stages[-1]["seconds"] += solver.read_clock() - began
+        return replace(self.judged.candidate, action=record.action)
 
-    def _why_stop(self) -> str | None:
-        early, late = self.record.trail[:-PATIENCE], self.record.trail[-PATIENCE:]
-        if late[-1] * ROUND_MARGIN <= (self.solver.plan.accuracy or 0.0):
-            return MET
-        converged = early and min(early) < refinement.LOST
-        return STALLED if converged and LEAST_GAIN * min(late) > min(early) else None
-
-    def _refine(self) -> str | None:
-        """Sets up the next round; or says why there is none."""
+    def begin_next(self) -> None:
+        """Plans a further round by the last one's findings, and enlarges the network for it."""
         solver, record, plan = self.solver, self.record, self.solver.plan
+        assert record.findings
         left = refinement.TRAINING_SHARE * plan.budget - self.work
         by_clock = 60 * plan.minutes - solver.progress.seconds if plan.minutes else math.inf
-        found = solver.setup.team.share(self._findings())
+        found = Findings(**record.findings)
         following = refinement.next_round(solver.problem, plan, found, min(left, by_clock))
         if following is None:
-            return TIME_IS_UP if plan.minutes else BUDGET_SPENT
+            raise Stopped(Stop.BUDGET)
         solver.plan, changes = following
         if plan.blueprint.kind.grows:
             solver.solution = grown(solver.solution, solver.plan)
         if solver.plan.stages[len(plan.stages)].name != plan.stages[-1].name:
             solver.solution.to(getattr(torch, plan.dtype))
-        solver.progress.beta = solver.plan.beta
-        record.action, record.residuals = ", ".join(changes), []
+        record.action, record.residuals, record.findings = ", ".join(changes), [], None
         record.schedule.restart()
-        solver.setup.observer.note(f"round {len(record.trail) + 1}: {record.action}")
-        return None
+        self.finished = None
+        solver.setup.observer.note(f"round {len(solver.progress.rounds) + 1}: {record.action}")
+
+    @cached_property
+    def _points(self) -> Tensor:
+        return self.solver.problem.sample(MEASURED, sobol(generator(SURVEY, 5))).x
+
+    def _values(self) -> Tensor:
+        """[F, N], in which a field that floats has a mean of zero."""
+        u, floating = self.solver.solution.jet(self._points, Needs()), self.solver.problem.floating
+        u[floating] -= u[floating].mean(1, keepdim=True)
+        return u
 
     def _findings(self) -> Findings:
         solver, record, survey = self.solver, self.record, self.solver.plan.survey
         problem, solution, p = solver.problem, solver.solution, solver.plan.blueprint.p
-        x = problem.sample(MEASURED, sobol(generator(SURVEY, 5))).x
-        u = solution.jet(x, Needs())
-        u[problem.floating] -= u[problem.floating].mean(1, keepdim=True)
+        x, u = self._points, self._values()
         squares = (u - u.new_tensor(survey.offset).view(-1, 1)).square().mean(1)
         if problem.complex:
             squares = squares.view(-1, 2).mean(1).repeat_interleave(2)
@@ -206,7 +191,7 @@ class NetworkLoop(Watcher):
 
 
 @torch.no_grad()
-def order_tail(solution: Solution, x: torch.Tensor, p: int) -> float:
+def order_tail(solution: Solution, x: Tensor, p: int) -> float:
     """How much u would change at x if its order were cut to p, relative to its variation."""
     network = solution.network
     if not network.blueprint.kind.grows:
@@ -216,13 +201,7 @@ def order_tail(solution: Solution, x: torch.Tensor, p: int) -> float:
     return float((network.order_tail(s, p).square().mean(0).sqrt() / network(s).std(0)).max())
 
 
-def rebuilt(plan: Plan, weights: dict[str, torch.Tensor]) -> Solution:
-    solution = build_solution(plan).to(next(iter(weights.values())).dtype)
-    solution.load_state_dict(weights)
-    return solution
-
-
-def grown(old: Solution, plan: Plan) -> Solution:
+def grown(old: Solution, plan: NetworkPlan) -> Solution:
     """The same function as `old`, in the plan's network and scale."""
     new = build_solution(plan).to(old.network.like)
     factors = np.atleast_1d(np.divide(old.scale, new.scale)).tolist()

@@ -13,16 +13,9 @@ import torch
 from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
-from khcli.models.piecewise import differentiation
+from khcli.models.piecewise import differentiation, gauss
 
 ZERO = 1e-11  # of a function's largest value: a smaller one is rounding
-
-
-@cache
-def gauss(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in (−1, 1), and weights of sum 1."""
-    nodes, weights = legendre.leggauss(n)
-    return nodes, weights / 2
 
 
 @cache

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from khcli.analysis.survey import Survey
 from khcli.engine.estimate import Estimate
-from khcli.engine.meter import Exhausted, Meter
+from khcli.engine.meter import Meter
+from khcli.engine.plan import first_sizes
+from khcli.engine.stopping import Stopped
+from khcli.engine.trail import MARGIN
 from khcli.jets import Needs
 from khcli.methods.spectral.loop import Loop
 from khcli.methods.spectral.newton import Guess
@@ -22,14 +25,6 @@ POINTS = 2**13
 SHARPER = 0.3  # the spectral solution's own error, as a share of the distance, that is enough
 USABLE = 1.0  # and the most that gives an estimate at all
 TRUSTED = 0.05  # its own relative error, above which it says nothing of any network
-
-
-def new_loop(problem: Problem, survey: Survey, meter: Meter, start: Guess | None) -> Loop:
-    rest, scales = (
-        torch.as_tensor(values, dtype=torch.float64).expand(len(problem.fields)).clone()
-        for values in (survey.offset, survey.scale)
-    )
-    return Loop(problem, rest, scales, meter, start)
 
 
 def as_guess(solution: Solution) -> Guess:
@@ -48,20 +43,20 @@ def compare(problem: Problem, solution: Solution, survey: Survey, meter: Meter) 
     """None if `meter` allows no spectral solution that is clearly the better one."""
     domain = problem.domain
     x = domain.sample(POINTS, sobol(generator(TESTING, 3))).x
-    u, loop = (
-        solution.jet(x, Needs()),
-        new_loop(problem, survey, meter, as_guess(solution)),
-    )
+    u, sizes_expected = solution.jet(x, Needs()), first_sizes(survey, len(problem.fields))
+    loop = Loop(problem, *sizes_expected, meter, start=as_guess(solution))
 
     def difference(at: Tensor, values: Tensor) -> Tensor:
         assert loop.best
         return values - evaluator(domain, loop.best.solution)(at, [(0,) * at.shape[1]])[:, 0]
 
     distance, drift = 1.0, torch.zeros(len(u), 1, dtype=torch.float64)
-    with suppress(Exhausted, FloatingPointError):
-        while not loop.done(2 * min(SHARPER * distance, TRUSTED)):
-            loop.step(min(SHARPER * distance, TRUSTED) / 10)
-            assert loop.best
+    found = None
+    with suppress(Stopped, FloatingPointError):
+        while not (found and loop.why_stop(found, MARGIN * min(SHARPER * distance, TRUSTED))):
+            found = loop.advance(min(SHARPER * distance, TRUSTED) / 10)
+            if not loop.best:
+                continue
             error = difference(x, u)
             drift[problem.floating] = error[problem.floating].mean(1, keepdim=True)
             sizes = loop.best.by_unknown((error - drift).square().mean(1)).sqrt()

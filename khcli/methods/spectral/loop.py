@@ -1,11 +1,14 @@
-"""Solve, estimate the error, refine the mesh, and again."""
+"""The next round of the spectral method: its mesh, and what it shows of the rounds before it."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from khcli.engine.meter import BUDGET_SPENT, Exhausted, Meter
+from khcli.engine.meter import Meter
+from khcli.engine.stopping import Ending, Stop, Stopped
+from khcli.engine.trail import CONVERGING, MARGIN, Candidate, Patience, Trail
 from khcli.methods.spectral.mesh import Mesh, first_mesh
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.refine import refined
@@ -13,36 +16,39 @@ from khcli.methods.spectral.rounds import Round, solve_round
 from khcli.methods.spectral.window import evaluator
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.problem import Problem
+from khcli.text import counted
 
-MARGIN = 2.0  # the estimate is only that good, so a run aims this much below the accuracy
-OVERSHOOT = 3.0  # and a refinement this much lower again, which saves a last small round
+OVERSHOOT = 3.0  # a refinement aims this much below the run's aim, which saves a last small round
 RESCALE = 3.0  # a scale that is off by more is corrected
 MOST_DOUBT = 10.0
-CONVERGING = 0.1  # the error below which one round can be checked by the next
-PATIENCE = 6  # rounds without a gain of a third, after which a run stops
 COMPARED = 2**12  # points on which two rounds are compared
 BREADTHS = (0.05, 0.2, 0.6)  # see `refined`; the first that the budget allows is taken
-MET, STALLED = "the accuracy is met", "finer meshes no longer lower the estimate"
+PATIENCE = Patience(6, 2 / 3, CONVERGING / 10, "finer meshes no longer lower the estimate")
 
 
 @dataclass
 class Loop:
-    """The fields are about rest ± scales. All but `problem` and `start` is its whole state.
+    """The fields are about rest ± scales. `start` and `first` are a guess and a mesh to begin with.
 
-    errors: [F], of the best round, as root mean squares
-    trail:  each round's estimate, relative to the fields' variation
-    cost:   the work that the last round took
+    expected: [F], the root mean squares that the problem's data suggest
+    errors:   [F], of the best round, as root mean squares; last_errors: the same of the last,
+              and last_error: the largest of those relative to the field's variation
+    cost:     the work that the last round took
     """
 
     problem: Problem
     rest: Tensor
     scales: Tensor
     meter: Meter
+    trail: Trail = field(default_factory=Trail)
     start: Guess | None = None
+    first: Mesh | None = None
+    expected: Tensor | None = None
     last: Round | None = None
     best: Round | None = None
     errors: Tensor | None = None
-    trail: list[float] = field(default_factory=list)
+    last_errors: Tensor | None = None
+    last_error: float = math.inf
     cost: float = 0.0
 
     @property
@@ -51,21 +57,10 @@ class Loop:
         assert self.best and self.errors is not None
         return float((self.errors / self.best.scales).max())
 
-    def done(self, accuracy: float) -> str | None:
-        """Why there is no use in another round, if there is none."""
-        if not self.best:
-            return None
-        if MARGIN * self.estimate <= accuracy:
-            return MET
-        if self.meter.spent + self.cost > self.meter.limit:
-            return BUDGET_SPENT
-        early, late = self.trail[:-PATIENCE], self.trail[-PATIENCE:]
-        converged = early and min(early) < CONVERGING / 10
-        return STALLED if converged and min(late) > min(early) * 2 / 3 else None
-
-    def step(self, accuracy: float) -> None:
-        """One more round. If it raises Exhausted, or `meter.poll` raises, nothing has changed."""
+    def step(self, accuracy: float) -> Candidate:
+        """One more round. If it raises, as the meter may, nothing has changed."""
         last, rest, scales, spent = self.last, self.rest, self.scales, self.meter.spent
+        expected = rest.hypot(scales) if self.expected is None else self.expected
         if last and ((last.scales / scales).log().abs() > torch.tensor(RESCALE).log()).any():
             rest, scales = last.means, last.scales
         try:
@@ -74,33 +69,49 @@ class Loop:
         except BaseException:
             self.meter.spent = spent
             raise
-        errors = new.errors
-        if last:
-            errors = errors * self._doubt(last, new)
+        errors = new.errors * self._doubt(last, new) if last else new.errors
         if self.best and self.errors is not None:  # they cannot both be right, if they differ more
-            self.errors = self.errors.maximum(self._change(self.best, new) - errors)
-        self.trail.append(float((errors / new.scales).max()))
-        if not self.best or self.trail[-1] <= self.estimate or self.estimate > 3 * CONVERGING:
-            self.best, self.errors = new, errors
-        self.last, self.rest, self.scales, self.cost = new, rest, scales, self.meter.spent - spent
+            self.errors = self.errors.fmax(self._change(self.best, new) - errors)
+            self.trail.best = self.estimate
+        self.last, self.last_errors, self.expected = new, errors, expected
+        self.last_error = float((errors / new.scales).max())
+        self.rest, self.scales, self.cost = rest, scales, self.meter.spent - spent
+        return Candidate(
+            error=self.last_error,
+            estimate=self.last_error * float((new.scales / new.norms).max()),
+            params=len(new.solution.coefficients),
+            action=_in_words(new),
+            growth=float((new.norms / expected).max()),
+            next_cost=self.cost,
+        )
+
+    def keep(self) -> None:
+        self.best, self.errors = self.last, self.last_errors
+
+    def advance(self, accuracy: float) -> Candidate:
+        """`step`, for a solve within another solver's step, which no driver looks at."""
+        if self.trail.take(found := self.step(accuracy)):
+            self.keep()
+        return found
+
+    def why_stop(self, found: Candidate, accuracy: float) -> Ending | None:
+        return self.trail.why_stop(found, accuracy / MARGIN, PATIENCE, self.meter)
 
     def _next_mesh(self, accuracy: float, scales: Tensor) -> Mesh:
         if not self.last:
-            return first_mesh(self.problem, self.rest)
+            return self.first or first_mesh(self.problem, self.rest)
         change = (scales / self.scales).log()
-        if change.max() - change.min() > 3 and len(self.trail) < 3:
+        if change.max() - change.min() > 3 and len(self.trail.errors) < 3:
             return self.last.mesh  # the fields were out of balance, so its residuals say little
-        gain = MARGIN * OVERSHOOT * self.trail[-1] / accuracy
+        gain = MARGIN * OVERSHOOT * self.last_error / accuracy
         for least in BREADTHS:
             mesh = refined(self.problem, self.last, gain, least)
             if mesh == self.last.mesh:
-                raise Exhausted(STALLED)
-            if (
-                self.meter.spent + self.cost * _effort(mesh) / _effort(self.last.mesh)
-                < self.meter.limit
-            ):
+                raise Stopped(Stop.STALLED, PATIENCE.words)
+            cost = self.cost * _effort(mesh) / _effort(self.last.mesh)
+            if self.meter.spent + cost < self.meter.limit:
                 return mesh
-        raise Exhausted(BUDGET_SPENT)
+        raise Stopped(Stop.BUDGET)
 
     def _doubt(self, last: Round, new: Round) -> float:
         """How many times too low the last estimate has turned out to be. This one may be too."""
@@ -123,3 +134,9 @@ class Loop:
 def _effort(mesh: Mesh) -> float:
     """A measure of the work on a mesh, good for comparing it with one like it."""
     return sum(sum(cell.size**1.5 for cell in cells) * len(cells) ** 0.2 for cells in mesh)
+
+
+def _in_words(solved: Round) -> str:
+    cells, windows = solved.solution.cells, len(solved.windows)
+    text = f"{counted(len(cells), 'cell')}, degree ≤ {max(max(cell.degrees) for cell in cells)}"
+    return text + f", {windows:,} windows" * (windows > 1)

@@ -2,55 +2,65 @@
 
 import math
 from collections import defaultdict
-from dataclasses import replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from khcli.engine.driver import MeteredSolver
 from khcli.engine.estimate import Estimate
+from khcli.engine.plan import SurveyedPlan, first_sizes
+from khcli.engine.solver import Solver, State
+from khcli.engine.trail import Candidate, Patience
 from khcli.methods.spectral import stored
-from khcli.methods.spectral.comparison import as_guess, new_loop
-from khcli.methods.spectral.loop import MET, Loop
-from khcli.methods.spectral.rounds import Round
+from khcli.methods.spectral.comparison import as_guess
+from khcli.methods.spectral.loop import PATIENCE, Loop
 from khcli.methods.spectral.window import evaluator
 from khcli.models.solution import Solution
 
 LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
-FIRST_ONLY = "accuracy=null keeps the first mesh"
 
 
-class SpectralSolver(MeteredSolver):
+class SpectralSolver(Solver[SurveyedPlan]):
+    optimizer = "least_squares"
+
     @cached_property
     def loop(self) -> Loop:
         if self.working_state:
-            return stored.unpack(self.problem, self.working_state, self.meter)
-        return new_loop(self.problem, self.plan.survey, self.meter, None)
+            return stored.unpack(self.problem, self.working_state, self.meter, self.trail)
+        sizes = first_sizes(self.plan.survey, len(self.problem.fields))
+        return Loop(self.problem, *sizes, self.meter, self.trail)
+
+    @property
+    def patience(self) -> Patience:
+        return PATIENCE
+
+    def blank(self) -> Solution:
+        domain = self.problem.domain
+        return stored.as_model(domain, stored.zero(domain, len(self.problem.fields)))
 
     def start_from(self, earlier: Solution) -> None:
         """Any model will do. It matters only to a nonlinear problem."""
         self.loop.start = as_guess(earlier)
 
-    def step(self) -> str | None:
-        loop, accuracy = self.loop, self.plan.accuracy
-        if stopped := loop.done(accuracy or math.inf):
-            return stopped if accuracy else FIRST_ONLY
-        loop.step(accuracy or math.inf)
-        last = loop.last
+    def step(self) -> Candidate:
+        found, problem = self.loop.step(self.plan.accuracy or math.inf), self.problem
+        last = self.loop.last
         assert last
-        self.working_state = stored.pack(loop)
-        blueprint, solution = stored.as_model(self.plan.blueprint, last)
-        if loop.best is last:
-            self.plan, self.solution = replace(self.plan, blueprint=blueprint), solution
+        fields = stored.centred(last.solution, problem.floating, last.means)
+        self._model = stored.as_model(problem.domain, fields)
         losses: dict[str, float] = defaultdict(float)
         for window in last.windows:
             losses["loss"] += float(window.residuals.square().sum())
             for name, loss in window.losses.items():
                 losses[f"loss/{name}"] += loss
-        estimate = loop.trail[-1] * float((last.scales / last.norms).max())
-        self.log_round(solution, losses, estimate, _in_words(last))
-        return None
+        self.log(self._model, losses, found.estimate)
+        return found
+
+    def keep(self) -> Solution:
+        self.loop.keep()
+        return self._model
+
+    def state(self) -> State:
+        return stored.pack(self.loop)
 
     def describe_plan(self) -> str:
         return "least squares on a mesh that refines itself"
@@ -71,24 +81,10 @@ class SpectralSolver(MeteredSolver):
         )
 
     def advice(self) -> str:
-        stopped, best = self.stopped, self.loop.best
+        best = self.loop.best
         if best and max(window.unfinished for window in best.windows) > self.loop.estimate / 3:
             return (
                 "Newton's method did not settle: check that the problem has a solution, and only "
                 "one, or try model=khorder."
             )
-        if stopped in (MET, FIRST_ONLY):
-            return "Ask for a lower accuracy, such as accuracy=1e-5."
-        if advice := self.advice_if_exhausted():
-            return advice
-        return (
-            f"More time will not help, since {stopped}. The picture shows where the error lies: "
-            "look there for a shock, a blow-up or conditions that contradict each other."
-        )
-
-
-def _in_words(solved: Round) -> str:
-    cells, windows = solved.solution.cells, len(solved.windows)
-    degree = int(torch.tensor([cell.degrees for cell in cells]).max())
-    text = f"{len(cells):,} cell{'s' * (len(cells) > 1)}, degree ≤ {degree}"
-    return text + f", {windows:,} windows" * (windows > 1)
+        return super().advice()

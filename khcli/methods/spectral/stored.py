@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from khcli.config.schema import SPECTRAL
 from khcli.engine.meter import Meter
+from khcli.engine.trail import Trail
 from khcli.methods.spectral.loop import Loop
 from khcli.methods.spectral.rounds import Round
 from khcli.methods.spectral.window import Window
@@ -19,24 +21,23 @@ from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.shapes import Ball, Box, Solid
 from khcli.problems.problem import Problem
 
-PLAIN = ("rest", "scales", "errors", "trail", "cost")
+PLAIN = ("rest", "scales", "expected", "errors", "last_errors", "last_error", "cost")
 
 
 def pack(loop: Loop) -> dict[str, Any]:
     rounds = [each and _pack_round(each) for each in (loop.last, loop.best)]
     return {
         **{name: getattr(loop, name) for name in PLAIN},
-        "spent": loop.meter.spent,
         "last": rounds[0],
         "best": "last" if loop.best is loop.last else rounds[1],
     }
 
 
-def unpack(problem: Problem, state: dict[str, Any], meter: Meter) -> Loop:
-    meter.spent = state["spent"]
-    last = state["last"] and _unpack_round(problem, state["last"])
+def unpack(problem: Problem, state: dict[str, Any], meter: Meter, trail: Trail) -> Loop:
+    last = _unpack_round(problem, state["last"])
     best = last if state["best"] == "last" else _unpack_round(problem, state["best"])
-    return Loop(problem, meter=meter, last=last, best=best, **{name: state[name] for name in PLAIN})
+    plain = {name: state[name] for name in PLAIN}
+    return Loop(problem, meter=meter, trail=trail, last=last, best=best, **plain)
 
 
 def _pack_round(solved: Round) -> dict[str, Any]:
@@ -52,7 +53,9 @@ def _pack_round(solved: Round) -> dict[str, Any]:
     return {"windows": windows, "scales_used": solved.scales_used, "missed": solved.missed}
 
 
-def _unpack_round(problem: Problem, state: dict[str, Any]) -> Round:
+def _unpack_round(problem: Problem, state: dict[str, Any] | None) -> Round | None:
+    if state is None:
+        return None
     windows = []
     for entry in map(dict, state["windows"]):
         cells = [Cell(*cell) for cell in entry.pop("cells")]
@@ -62,16 +65,26 @@ def _unpack_round(problem: Problem, state: dict[str, Any]) -> Round:
     return Round(problem, windows, state["scales_used"], state["missed"])
 
 
-def as_model(blueprint: Blueprint, solved: Round) -> tuple[Blueprint, Solution]:
-    """The round's solution, in which each field that floats has a mean of zero."""
-    problem = solved.problem
-    fields = replace(solved.solution, coefficients=solved.solution.coefficients.clone())
-    for series in fields.series:
-        series.flatten(1)[problem.floating, 0] -= solved.means[problem.floating]
-    blueprint = replace(blueprint, mesh=mesh_of_model(problem.domain, fields.cells))
-    solution = Solution(blueprint).double()
-    solution.load_state_dict({"network.coefficients": fields.coefficients})
-    return blueprint, solution
+def centred(fields: Piecewise, floating: Sequence[int], means: Tensor) -> Piecewise:
+    """A copy in which the floating fields, whose level nothing fixes, have a mean of zero."""
+    fields = replace(fields, coefficients=fields.coefficients.clone())
+    for series in fields.series if floating else ():
+        series.flatten(1)[list(floating), 0] -= means[list(floating)]
+    return fields
+
+
+def zero(domain: Domain, fields: int) -> Piecewise:
+    """On one cell, as a solution is before the first mesh is solved."""
+    box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
+    cell = Cell(*box, (1,) * len(domain.lower))
+    return Piecewise([cell], torch.zeros(fields * cell.size, dtype=torch.float64))
+
+
+def as_model(domain: Domain, fields: Piecewise, **options: Any) -> Solution:
+    box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
+    mesh = mesh_of_model(domain, fields.cells)
+    blueprint = Blueprint(SPECTRAL.network, *box, mesh=mesh, fields=fields.fields, options=options)
+    return Solution.with_weights(blueprint, {"coefficients": fields.coefficients})
 
 
 def mesh_of_model(domain: Domain, cells: Sequence[Cell]) -> dict[str, Any]:

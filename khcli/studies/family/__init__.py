@@ -1,1 +1,1 @@
-"""The solution for all values of the parameters: a sparse polynomial over spectral solves."""
+"""The solution for all values of the parameters: a sparse polynomial over many solves."""

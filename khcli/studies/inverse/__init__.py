@@ -1,1 +1,1 @@
-"""Constants and coefficient fields from data, by Gauss-Newton around spectral solves."""
+"""Constants and coefficient fields from data, by Gauss-Newton around many solves."""

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from khcli.jets import Points
-from khcli.methods.spectral.repeated.series import values_at
-from khcli.models.piecewise import Piecewise
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import substitute, symbols
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.program import Field
 from khcli.problems.terms import Term
+from khcli.studies.forward import Fields
 from khcli.studies.inverse.unknowns import Unknowns
 
 PINNED = 128  # points on which a condition on a coefficient field holds
@@ -56,15 +55,31 @@ class Measured:
             spreads[group] = float(own.std(correction=0)) or float(own.abs().max()) or 1.0
         return spreads
 
-    def computed(self, unknowns: Unknowns, vector: Tensor, solution: Piecewise) -> Tensor:
+    def computed(self, unknowns: Unknowns, vector: Tensor, solution: Fields) -> Tensor:
         return all_fields(unknowns, vector, solution, self.x)[self.field, self.row]
 
 
-def all_fields(unknowns: Unknowns, vector: Tensor, solution: Piecewise, x: Tensor) -> Tensor:
+def all_fields(unknowns: Unknowns, vector: Tensor, solution: Fields, x: Tensor) -> Tensor:
     """[F, N], with the coefficient fields in their places."""
-    solved = values_at(unknowns.forward, solution, x)
+    (solved,) = solution.at(x)
     named = dict(zip(unknowns.forward.fields, solved, strict=True))
     named |= {series.coefficient.name: series.values(vector, x) for series in unknowns.series}
+    return torch.stack([named[name] for name in unknowns.problem.fields])
+
+
+def deviations(
+    unknowns: Unknowns, vector: Tensor, spread: Tensor, responses: Fields, x: Tensor
+) -> Tensor:
+    """[F, N]: the fields' standard deviations.
+
+    The vector's covariance is spread · spreadᵀ, and the solved fields' is the sum of the squares
+    of the `responses`.
+    """
+    named = dict(zip(unknowns.forward.fields, responses.at(x).norm(dim=0), strict=True))
+    for series in unknowns.series:
+        factor = series.values(vector, x).abs() if series.sign else 1.0
+        own = spread[series.entries].T @ series.functions(x)
+        named[series.coefficient.name] = factor * own.norm(dim=0)
     return torch.stack([named[name] for name in unknowns.problem.fields])
 
 

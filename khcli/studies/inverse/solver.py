@@ -1,28 +1,30 @@
 """A run of an inverse problem: a step is one of Gauss and Newton's, in one of several phases."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from khcli.analysis.posedness.inverse import is_determined
+from khcli.config.schema import NEWTON
 from khcli.engine.estimate import Estimate
-from khcli.methods.spectral.repeated.series import stacked, unstacked
-from khcli.methods.spectral.stored import mesh_of_model
-from khcli.models.piecewise import Piecewise
+from khcli.engine.plan import SurveyedPlan, first_sizes
+from khcli.engine.solver import Setup, Solver, State
+from khcli.engine.stopping import Stop, Stopped
+from khcli.engine.trail import Candidate
+from khcli.models.solution import Solution
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.sources import TESTING, generator, sobol
-from khcli.solving.choice import COARSE
+from khcli.problems.problem import Problem
+from khcli.studies.forward import COARSE, Fields, Forward, Function, ServesStudies
 from khcli.studies.inverse.linearised import Linearised, noise_of
-from khcli.studies.inverse.measured import Measured, all_fields
-from khcli.studies.inverse.model import deviations, with_coefficient_fields
-from khcli.studies.inverse.sensitivity import jacobian_at, sensitivities
-from khcli.studies.inverse.trials import Trial, Trials, finer_cells
+from khcli.studies.inverse.measured import Measured, all_fields, deviations
+from khcli.studies.inverse.trials import Trial, Trials
 from khcli.studies.inverse.unknowns import Unknowns
 from khcli.studies.inverse.verdict import Verdict
-from khcli.studies.stepwise import State, StepwiseSolver
 
 # The phases. The first three are anchored, by these pulls (see trials.py).
 STRONG, MEDIUM, WEAK, ROUGH, CHOOSE, FINE = "strong", "medium", "weak", "rough", "choose", "fine"
@@ -42,7 +44,7 @@ WORTHWHILE = 0.2  # of the cost: the least gain of a strongly anchored step, onc
 SOLVED = 0.1  # the estimate above which a trial does not count as solved
 PROBES = 8  # random draws of the noise, for what an anchored solution makes of it
 POINTS = 2**11  # for norms
-CONVERGED, TOO_SLOW = "the fit has settled", f"the fit has not settled in {MOST_STEPS} steps"
+TOO_SLOW = f"the fit has not settled in {MOST_STEPS} steps"
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Search:
     varying:   whether coefficient fields may vary yet; at first only their levels are sought
     strength:  of their smoothing, in the last step
     used:      the number of values that an anchored solution uses up
-    responses: [K, coefficients] of the solved fields, whose squares add up to their variance
+    responses: sets of the solved fields, whose squares add up to their variance
     fallback:  the phases of a second search, if the first fits badly; rival: where that one ended
     """
 
@@ -61,7 +63,7 @@ class Search:
     steps: int = 0
     trial: Trial | None = None
     jacobian: Tensor | None = None
-    responses: Tensor | None = None
+    responses: Fields | None = None
     varying: bool = False
     strength: float = 0.0
     used: float = 0.0
@@ -69,18 +71,32 @@ class Search:
     fallback: list[str] | None = None
 
     def pack(self) -> State:
-        return {k: v.pack() if isinstance(v, Trial) else v for k, v in vars(self).items()}
+        trials = {key: each.pack() for key, each in vars(self).items() if isinstance(each, Trial)}
+        return {**vars(self), **trials, "responses": self.responses and self.responses.stored()}
 
     @staticmethod
-    def unpack(state: State) -> "Search":
-        trials = {key: state[key] and Trial.unpack(state[key]) for key in ("trial", "rival")}
-        return Search(**{**state, **trials})
+    def unpack(state: State, forward: Forward) -> "Search":
+        trials = {k: state[k] and Trial.unpack(state[k], forward) for k in ("trial", "rival")}
+        responses = state["responses"] and forward.restore(state["responses"])
+        return Search(**{**state, **trials, "responses": responses})
 
 
-class InverseSolver(StepwiseSolver):
-    @cached_property
-    def unknowns(self) -> Unknowns:
-        return Unknowns(self.problem)
+class InverseSolver(Solver[SurveyedPlan]):
+    """Each trial that it accepts replaces the one before, and it ends when the fit has settled."""
+
+    optimizer = NEWTON
+
+    def __init__(
+        self, problem: Problem, plan: SurveyedPlan, setup: Setup, server: ServesStudies
+    ) -> None:
+        super().__init__(problem, plan, setup)
+        self.server, self.accuracy = server, plan.accuracy or COARSE
+        self.unknowns = Unknowns(problem)
+        self.forward = server.forward(self.unknowns.forward, self.meter)
+
+    @property
+    def aim(self) -> float:
+        return -math.inf
 
     @cached_property
     def data(self) -> Measured:
@@ -90,17 +106,17 @@ class InverseSolver(StepwiseSolver):
     def trials(self) -> Trials:
         """The data tell the size of a field better than a first guess does."""
         names, data = self.unknowns.forward.fields, self.data
-        rest, scales = self.first_sizes(len(names))
+        rest, scales = first_sizes(self.plan.survey, len(names))
         for f, name in enumerate(names):
             values = data.values[data.field == self.problem.fields.index(name)]
             if len(values) > 2 and values.std() > 0:
                 rest[f], scales[f] = values.mean(), values.std()
-        return Trials(self.unknowns, data, (rest, scales), self.meter)
+        return Trials(self.unknowns, data, (rest, scales), self.forward)
 
     @cached_property
     def search(self) -> Search:
         if self.working_state:
-            return Search.unpack(self.working_state["search"])
+            return Search.unpack(self.working_state["search"], self.forward)
         return (
             Search(DIRECT, fallback=ANCHORED)
             if is_determined(self.problem)
@@ -111,16 +127,22 @@ class InverseSolver(StepwiseSolver):
     def shown(self) -> Search:
         """That of the last trial, which `solution` is of. A second search begins with none."""
         return (
-            Search.unpack(self.working_state["shown"])
+            Search.unpack(self.working_state["shown"], self.forward)
             if self.progress.step and self.working_state
             else Search([])
         )
 
     def describe_plan(self) -> str:
-        how = "least squares on a mesh" if self.search.phases[-1] == FINE else "a fit of the fields"
-        return f"Gauss-Newton on the data, each trial by {how} that refines itself"
+        how = "solved" if self.search.phases[-1] == FINE else "a fit of the fields"
+        return f"Gauss-Newton on the data, each trial {how} by {self.server.title}"
 
-    def step(self) -> str | None:
+    def blank(self) -> Solution:
+        return self.forward.zero(len(self.problem.fields)).model()
+
+    def keep(self) -> Solution:
+        return self._model
+
+    def step(self) -> Candidate | None:
         search, phase = self.search, self.search.phases[0]
         if phase == CHOOSE:
             return self._go_on(self._chosen(search))
@@ -139,18 +161,19 @@ class InverseSolver(StepwiseSolver):
             and self._misfit(search.trial) > POOR
         )
         going = search.steps < (FIRST_STEPS if lost else MOST_STEPS)
-        better = self._on_finer_mesh(search) if phase == WEAK else None
+        better = self._more_finely(search) if phase == WEAK else None
         better = better or (self._improved(fit, search.trial, phase) if going else None)
-        better = better or self._on_finer_mesh(search)
+        better = better or self._more_finely(search)
         if better:
             return self._accept(replace(search, strength=fit.strength), better)
         if self.unknowns.series and not search.varying and phase not in (STRONG, MEDIUM):
             return self._accept(replace(search, varying=True), search.trial)
         if not search.phases[1:]:
-            return CONVERGED if search.steps < MOST_STEPS else TOO_SLOW
+            slow = search.steps >= MOST_STEPS
+            raise Stopped(Stop.STALLED, TOO_SLOW) if slow else Stopped(Stop.SETTLED)
         return self._go_on(replace(search, phases=search.phases[1:], steps=0))
 
-    def _begin(self, search: Search) -> str | None:
+    def _begin(self, search: Search) -> Candidate | None:
         """Solves the last values anew, in the way of this phase."""
         phase, last = search.phases[0], search.trial
         trial = self._solved(last.vector if last else self.unknowns.start, phase, last)
@@ -192,12 +215,9 @@ class InverseSolver(StepwiseSolver):
         else:
             accuracy = self.accuracy if phase == FINE else max(COARSE, self.accuracy)
             trial = self.trials.exact(vector, accuracy, last, self._allowed(phase, last))
-        solved = trial and trial.computed.isfinite().all()
-        return (
-            trial
-            if trial and solved and (trial.pull or (trial.errors / trial.scales).max() < SOLVED)
-            else None
-        )
+        if not trial or not trial.computed.isfinite().all():
+            return None
+        return trial if trial.pull or trial.error < SOLVED else None
 
     def _allowed(self, phase: str, last: Trial | None) -> float:
         """Wild values make a hard problem. A search gives up sooner if another can follow."""
@@ -231,52 +251,47 @@ class InverseSolver(StepwiseSolver):
             longest = float((step * fit.effects).norm()) / 4
         return None
 
-    def _on_finer_mesh(self, search: Search) -> Trial | None:
+    def _more_finely(self, search: Search) -> Trial | None:
         """An anchored solution must be right to well within what the pull of the misfit does."""
         trial = search.trial
         if not trial or not trial.pull or search.steps >= MOST_STEPS:
             return None
         tolerance = trial.pull * max(self._misfit(trial), self.accuracy) / 3
         tolerance = tolerance if search.phases[0] == WEAK else max(tolerance, trial.pull / 10)
-        cells = finer_cells(self.problem, trial, tolerance)
-        return self.trials.anchored(trial.vector, trial.pull, trial, cells) if cells else None
+        return self.trials.anchored(trial.vector, trial.pull, trial, tolerance)
 
-    def _accept(self, search: Search, trial: Trial) -> str | None:
+    def _accept(self, search: Search, trial: Trial) -> Candidate:
         unknowns, entries = self.unknowns, self._entries(search)
-        problem = unknowns.at(trial.vector)
-        windows = self.trials.windows(trial, problem)
-        changes = sensitivities(unknowns, trial.vector, problem, windows, trial.scales, entries)
-        jacobian = jacobian_at(self.data, unknowns, trial.vector, changes, entries)
+        changes = self.trials.sensitivities(trial, entries)
+        jacobian = self.trials.jacobian(trial.vector, changes, entries)
         search = replace(search, trial=trial, jacobian=jacobian, steps=search.steps + 1, used=0.0)
-        echoes = jacobian.new_zeros(0, len(trial.solution.coefficients))
+        echoes = []
         if trial.pull:
             noise = noise_of(self.data, trial.computed, 0.0, 0.0)
-            echoes, used = self.trials.echoes(trial, problem, noise, seeded()(PROBES, len(noise)))
-            search = replace(search, used=used)
-        fit = self._linearised(search)
-        responses = torch.cat([fit.spread[entries].T @ unstacked(changes, len(entries)), echoes])
+            echo, used = self.trials.echoes(trial, noise, seeded()(PROBES, len(noise)))
+            search, echoes = replace(search, used=used), [echo]
+        responses = changes.mixed(self._linearised(search).spread[entries].T).joined(echoes)
         self.search = replace(search, responses=responses)
+        self.working_state = dict.fromkeys(("search", "shown"), self.search.pack())
         self.__dict__.pop("verdict", None)
 
-        fields = with_coefficient_fields(unknowns, trial.vector, trial.solution)
-        values = unknowns.values(trial.vector)
-        mesh = mesh_of_model(self.problem.domain, fields.cells)
-        self.adopt({"coefficients": fields.coefficients}, mesh=mesh, options={"values": values})
+        values, names = unknowns.values(trial.vector), self.problem.fields
+        given: dict[int, Function] = {
+            names.index(series.coefficient.name): partial(series.values, trial.vector)
+            for series in unknowns.series
+        }
+        self._model = trial.fields.model(given, values=values)
+        self.log(self._model, {"loss": self._misfit(trial) ** 2}, trial.error)
         words = [f"{name}={value:.5g}" for name, value in list(values.items())[:4]]
         words.append(f"misfit {self._misfit(trial):.2e}" + ", anchored" * bool(trial.pull))
-        estimate = float((trial.errors / trial.scales).max())
-        return self.record(
-            {"search": self.search.pack(), "shown": self.search.pack()},
-            self._misfit(trial) ** 2,
-            estimate,
-            ", ".join(words),
-        )
+        size = self._model.network.blueprint.size
+        return Candidate(trial.error, trial.error, size, ", ".join(words), afresh=True)
 
-    def _go_on(self, search: Search) -> str | None:
+    def _go_on(self, search: Search) -> Candidate | None:
         if search.trial and search.jacobian is None:
             return self._accept(replace(search, steps=-1), search.trial)
-        self.search = search
-        return self.keep({**(self.working_state or {}), "search": search.pack()})
+        self.search, self.working_state = search, {**self.working_state, "search": search.pack()}
+        return None
 
     def _entries(self, search: Search) -> list[int]:
         return list(range(self.unknowns.size)) if search.varying else self.unknowns.levels
@@ -287,7 +302,7 @@ class InverseSolver(StepwiseSolver):
         assert trial and search.jacobian is not None
         free = torch.zeros(self.unknowns.size, dtype=torch.bool)
         free[self._entries(search)] = True
-        floor = float((trial.errors / trial.scales).max()) / 10 + 1e-14
+        floor = trial.error / 10 + 1e-14
         noise = noise_of(data, trial.computed, search.used, floor)
         parts = trial.vector, trial.computed, search.jacobian
         fit = Linearised(self.unknowns, data, *parts, noise, free, search.strength)
@@ -319,39 +334,43 @@ class InverseSolver(StepwiseSolver):
         trial, responses, unknowns = self.shown.trial, self.shown.responses, self.unknowns
         if not trial or responses is None:
             return "no trial has been solved"
-        spread, solution = self.verdict.fit.spread, trial.solution
-        changes: Piecewise = stacked(solution.cells, responses, solution.regions)
+        spread = self.verdict.fit.spread
         own = dict(zip(unknowns.forward.fields, trial.errors.tolist(), strict=True))
         errors = trial.errors.new_tensor([[own.get(name, 0.0)] for name in self.problem.fields])
 
         def at(x: Tensor) -> Tensor:
             parts = [
-                deviations(unknowns, trial.vector, spread, changes, part)
+                deviations(unknowns, trial.vector, spread, responses, part)
                 for part in x.split(POINTS)
             ]
             return torch.cat(parts, 1).hypot(errors).T.squeeze(1)
 
         x = self.problem.domain.sample(POINTS, sobol(generator(TESTING, 3))).x
-        norms = all_fields(unknowns, trial.vector, solution, x).norm(dim=1)
+        norms = all_fields(unknowns, trial.vector, trial.fields, x).norm(dim=1)
         relative = (at(x).view(len(x), -1).norm(dim=0) / norms).nan_to_num(0.0).tolist()
-        solver = float((trial.errors / trial.scales).max())
         method = "carrying the noise in the data through the fit"
-        return Estimate(max(relative), solver, relative, method, at, 10**4)
+        return Estimate(max(relative), trial.error, relative, method, at, 10**4)
+
+    def meets_accuracy(self, estimate: Estimate) -> bool:
+        return estimate.of_variation <= self.accuracy
+
+    def residuals(self) -> dict[str, float]:
+        """None: the estimate covers all the solves, and residuals would be those of one."""
+        return {}
 
     def warnings(self) -> list[str]:
-        if not self.shown.trial:
+        if not self.shown.trial or not self.ending:
             return []
-        unsettled = f"the fit has not settled, since {self.stopped}. {self.advice()}"
-        if self.stopped == TOO_SLOW:
+        unsettled = f"the fit has not settled, since {self.ending}. {self.advice()}"
+        if self.ending.stop is Stop.STALLED:
             unsettled = f"{TOO_SLOW}: try the values that it has reached as first guesses"
-        return [unsettled] * (self.stopped != CONVERGED) + self.verdict.warnings()
+        return [unsettled] * (self.ending.stop is not Stop.SETTLED) + self.verdict.warnings()
 
     def findings(self) -> dict[str, Any]:
         trial = self.shown.trial
         assert trial
-        own = float((trial.errors / trial.scales).max())
         used = {"values_used": self.verdict.used} if self.unknowns.series or trial.pull else {}
-        return {**self.verdict.findings(), **used, "solver_error_estimate": own}
+        return {**self.verdict.findings(), **used, "solver_error_estimate": trial.error}
 
     def arrays(self) -> dict[str, Any]:
         data, trial = self.data, self.shown.trial

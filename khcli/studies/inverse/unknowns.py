@@ -15,8 +15,7 @@ from numpy.polynomial import chebyshev
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from khcli.methods.spectral.basis import gauss
-from khcli.models.piecewise import differentiation
+from khcli.models.piecewise import differentiation, gauss
 from khcli.problems.open_constants import Coefficient
 from khcli.problems.problem import Problem
 from khcli.problems.restating import forward_problem, restated, symbol, with_formula

@@ -9,32 +9,31 @@ from torch import Tensor
 from khcli.analysis.survey import Survey
 from khcli.engine.estimate import Estimate
 from khcli.engine.meter import Meter
+from khcli.engine.method import Referee
 from khcli.jets import Points
 from khcli.methods.network.estimates.correction import LARGE, NO_LIMITS, correction_estimate
 from khcli.methods.network.estimates.error_equation import NORM_POINTS, ErrorEquation
 from khcli.methods.network.estimates.feynman_kac import NoPaths, Walker
 from khcli.methods.network.estimates.path_estimate import path_estimate, rounds
-from khcli.methods.spectral.comparison import compare
 from khcli.models.solution import PerField, Solution
 from khcli.problems.problem import Problem
-from khcli.solving.choice import spectral_obstacle
 
 NO_EQUATION = "there is no equation, and measured data alone cannot tell an error from their noise"
-SPECTRAL_SHARE = 0.7  # of the time, for a spectral solve where there can be one
+REFEREE_SHARE = 0.7  # of the time, for another method's solve where there can be one
 PATHS_SHARE = 0.7  # of the time; the rest is kept for a linear solve, should the paths fail
 GLANCE = 0.5  # seconds for the first round of paths, if the error already looks large
 FIT_POINTS = 4 * NORM_POINTS
 
 
 def estimate_and_work(
-    problem: Problem, solution: Solution, survey: Survey, seconds: float
+    problem: Problem, solution: Solution, survey: Survey, seconds: float, referee: Referee | None
 ) -> tuple[Estimate | str, float]:
     """The best estimate that `seconds` allow, and the seconds that it took at most."""
-    if problem.fitting or spectral_obstacle(problem):
+    if problem.fitting or not referee:
         return from_residuals(problem, solution, survey, seconds)
-    compared = SPECTRAL_SHARE * seconds
+    compared = REFEREE_SHARE * seconds
     meter = Meter(compared)
-    if found := compare(problem, solution, survey, meter):
+    if found := referee.judge(problem, solution, survey, meter):
         return found, meter.spent
     estimate, work = from_residuals(problem, solution, survey, seconds - compared)
     return estimate, compared + work

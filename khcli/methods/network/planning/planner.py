@@ -11,9 +11,9 @@ from khcli.analysis.separated import separated
 from khcli.analysis.survey import Survey
 from khcli.config import schema
 from khcli.config.schema import AUTO, KHORDER, NEWTON, SAMPLERS, Config, Sampler
-from khcli.engine.plan import SHAPE, Plan, Stage, allot
 from khcli.errors import InputError, suggest
 from khcli.methods.network.planning import cost, refinement, rules
+from khcli.methods.network.planning.plan import SHAPE, NetworkPlan, Stage, allot
 from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
 from khcli.models.singular import Wedge
@@ -31,21 +31,17 @@ class Planner:
     config: Config
     problem: Problem
     survey: Survey
-    seconds: float | None = None  # to plan for, if not the config's whole budget
+    aims: dict[str, Any]  # the entries that every plan has
+    seconds: float | None = None  # to plan for, if not the whole budget
 
-    def plan(self) -> Plan:
-        if self.problem.domain.regions:
-            raise InputError(
-                "regions: a network is smooth, and cannot hold the kink at a region's edge. Use "
-                "model=spectral, in up to three variables; or smooth the jump, as with tanh"
-            )
-        if self.config.accuracy is None:
+    def plan(self) -> NetworkPlan:
+        if self.aims["accuracy"] is None:
             return self._fixed_plan()
         return refinement.first_round(
             self.problem, lambda seconds: replace(self, seconds=seconds)._fixed_plan(), self._budget
         )
 
-    def _fixed_plan(self) -> Plan:
+    def _fixed_plan(self) -> NetworkPlan:
         config, blueprint = self.config, self._blueprint()
         entries, sampler = self._entries(blueprint), self._sampler(blueprint.p)
         if self._automatic and entries[0]["name"] == NEWTON:
@@ -68,23 +64,21 @@ class Planner:
             separated(self.problem, 8)  # on a few nodes, only to refuse what it cannot take
         dtype = config.dtype if blueprint.kind.collocated else "float64"
         beta = rules.boundary_weight(self._left_to_network) if config.weights == "scaled" else 1.0
-        return Plan(
+        return NetworkPlan(
+            **self.aims,
             blueprint=blueprint,
             survey=self.survey,
             sampler=sampler,
             stages=stages,
             weights=config.weights,
             beta=beta if config.beta is None else config.beta,
-            seed=config.seed,
             dtype=dtype,
-            minutes=config.minutes,
             tolerance=config.tolerance,
         )
 
     @property
     def _budget(self) -> float:
-        whole = 60 * self.config.minutes if self.config.minutes else self.config.budget
-        return self.seconds or whole or 0.0
+        return self.seconds or self.aims["budget"]
 
     @property
     def _automatic(self) -> bool:

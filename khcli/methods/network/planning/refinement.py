@@ -13,9 +13,9 @@ from khcli.analysis import symmetry
 from khcli.analysis.survey import OSCILLATORY, survey
 from khcli.config import schema
 from khcli.config.schema import NEWTON
-from khcli.engine.plan import Plan, Stage, allot
 from khcli.methods.network.planning import cost, rules
 from khcli.methods.network.planning.initial_layer import initial_layer
+from khcli.methods.network.planning.plan import NetworkPlan, Stage, allot
 from khcli.models.network import Blueprint
 from khcli.problems.problem import Problem
 
@@ -63,7 +63,9 @@ class Findings:
     sizes: list[float]
 
 
-def first_round(problem: Problem, fixed: Callable[[float], Plan], budget: float) -> Plan:
+def first_round(
+    problem: Problem, fixed: Callable[[float], NetworkPlan], budget: float
+) -> NetworkPlan:
     """`fixed` gives the plan that would spend some seconds without refining."""
     budget *= TRAINING_SHARE
     plan = fixed(min(budget, rules.USUAL_BUDGET))
@@ -79,7 +81,7 @@ def first_round(problem: Problem, fixed: Callable[[float], Plan], budget: float)
     return plan if plan.stages[-1].name == NEWTON else fixed(budget)
 
 
-def _small(problem: Problem, plan: Plan) -> Plan:
+def _small(problem: Problem, plan: NetworkPlan) -> NetworkPlan:
     b, found, first = plan.blueprint, plan.survey, plan.stages[0]
     if found.local and found.oscillatory:
         b = replace(b, gw=math.ceil(FEWER_SINES * b.gw))
@@ -120,7 +122,7 @@ def _is_diffusion(problem: Problem) -> bool:
     return len(problem.fields) == 1 and max(orders) == 2 and (time is None or orders[time] < 2)
 
 
-def _costed(problem: Problem, plan: Plan, stage: Stage) -> Stage:
+def _costed(problem: Problem, plan: NetworkPlan, stage: Stage) -> Stage:
     counts = allot(problem.terms, stage.points, stage.boundary_points, plan.initial_share)
     seconds = cost.step_seconds(
         stage.name, plan.blueprint, problem.terms, counts, plan.sampler.pool
@@ -129,8 +131,8 @@ def _costed(problem: Problem, plan: Plan, stage: Stage) -> Stage:
 
 
 def next_round(
-    problem: Problem, plan: Plan, found: Findings, left: float
-) -> tuple[Plan, list[str]] | None:
+    problem: Problem, plan: NetworkPlan, found: Findings, left: float
+) -> tuple[NetworkPlan, list[str]] | None:
     """The plan with one more round, and what has changed; None if `left` seconds allow none."""
     if plan.stages[-1].name != NEWTON:
         return None
@@ -156,7 +158,7 @@ def next_round(
     return replace(new, stages=[*plan.stages, *stages]), changes or ["more steps"]
 
 
-def _grown(problem: Problem, plan: Plan, found: Findings) -> tuple[Plan, list[str]]:
+def _grown(problem: Problem, plan: NetworkPlan, found: Findings) -> tuple[NetworkPlan, list[str]]:
     b, changes = plan.blueprint, []
 
     def fits(blueprint: Blueprint) -> bool:
@@ -179,7 +181,7 @@ def _grown(problem: Problem, plan: Plan, found: Findings) -> tuple[Plan, list[st
     return plan, changes
 
 
-def _newton_stage(problem: Problem, old: Plan, new: Plan, found: Findings) -> Stage:
+def _newton_stage(problem: Problem, old: NetworkPlan, new: NetworkPlan, found: Findings) -> Stage:
     """The last stage again, with points in proportion to the parameters, or more if it overfit."""
     last = old.stages[-1]
     more = new.blueprint.size / old.blueprint.size
@@ -197,7 +199,7 @@ def _newton_stage(problem: Problem, old: Plan, new: Plan, found: Findings) -> St
     return _costed(problem, new, stage)
 
 
-def _search_stage(problem: Problem, plan: Plan, seconds: float) -> Stage:
+def _search_stage(problem: Problem, plan: NetworkPlan, seconds: float) -> Stage:
     """SOAP's noisy steps can leave a valley in which Gauss-Newton stays."""
     options = asdict(schema.Soap(lr=rules.HIGH_RATE))
     points = rules.points(problem, plan.blueprint.p, automatic=True)

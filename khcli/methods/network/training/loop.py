@@ -1,32 +1,30 @@
-"""The one training loop: stages of steps, with a history, checkpoints and a clock."""
+"""Training a network: stages of steps, each with its optimizer, and their history."""
 
 import math
-import os
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 
 from khcli.config import schema
 from khcli.config.schema import NEWTON
-from khcli.engine.observer import Observer
-from khcli.engine.plan import Plan, Stage, allot
-from khcli.engine.progress import Monitor, Progress
+from khcli.engine.progress import Progress
+from khcli.engine.solver import Solver
+from khcli.engine.stopping import Diverged
 from khcli.engine.team import Team
 from khcli.methods.network.planning import cost
+from khcli.methods.network.planning.plan import NetworkPlan, Stage, allot
 from khcli.methods.network.training.alternating import Alternating
 from khcli.methods.network.training.gauss_newton import GaussNewton
-from khcli.methods.network.training.objective import Batch, Diverged, Objective
+from khcli.methods.network.training.objective import Batch, Objective
 from khcli.methods.network.training.optimizers import Adam, Lbfgs, Soap, Stepper
 from khcli.methods.network.training.quadrature import QuadratureObjective
 from khcli.models.solution import Solution
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import Problem
+from khcli.text import counted
 
-CHECKPOINT_SECONDS = 20
 DISPLAY_SECONDS = 0.5  # between reports of progress, at least
 # A wave's error grows with the residual along its whole path. So past this many radians across the
 # box, the tolerance on the residual shrinks in proportion.
@@ -41,21 +39,16 @@ STEPPERS: dict[str, Callable[[Objective, Any, bool], Stepper]] = {
 }
 
 
-def checkpoint_seconds() -> float:
-    return float(os.environ.get("KHORDER_CHECKPOINT_SECONDS", CHECKPOINT_SECONDS))
-
-
-def build_solution(plan: Plan) -> Solution:
+def build_solution(plan: NetworkPlan) -> Solution:
     survey = plan.survey
     offset, scale = (survey.offset, survey.scale) if plan.weights == "scaled" else (0.0, 1.0)
-    offset = np.add(offset, plan.shift or 0.0).tolist()
     with torch.random.fork_rng([]):
         torch.manual_seed(plan.seed)
         return Solution(plan.blueprint, offset, scale).to(getattr(torch, plan.dtype))
 
 
 def build_objective(
-    plan: Plan, stage: Stage, problem: Problem, solution: Solution, beta: float, team: Team
+    plan: NetworkPlan, stage: Stage, problem: Problem, solution: Solution, beta: float, team: Team
 ) -> Objective:
     scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
     counts = allot(problem.terms, stage.points, stage.boundary_points, plan.initial_share)
@@ -67,7 +60,7 @@ def build_objective(
     return kind(*common, corners, plan.wall_fade)
 
 
-def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
+def build_stepper(plan: NetworkPlan, stage: Stage, objective: Objective) -> Stepper:
     options = schema.OPTIMIZERS[stage.name](**stage.optimizer)
     stepper = STEPPERS[stage.name](objective, options, plan.weights == "annealing")
     if isinstance(stepper, GaussNewton):
@@ -76,7 +69,7 @@ def build_stepper(plan: Plan, stage: Stage, objective: Objective) -> Stepper:
     return stepper
 
 
-def work_done(plan: Plan, progress: Progress) -> float:
+def work_done(plan: NetworkPlan, progress: Progress) -> float:
     """The seconds of all steps so far, by the cost model."""
     steps = [stage["steps"] for stage in progress.stages]
     steps.append(progress.step - sum(steps))
@@ -96,94 +89,104 @@ class Watcher:
 
 
 @dataclass
+class _Running:
+    """A stage that has begun. `allowed` is its share of the time."""
+
+    stage: Stage
+    objective: Objective
+    stepper: Stepper
+    allowed: float
+    log_every: int
+    measure_every: int
+    shown: float  # when progress was last reported
+    error: float | None = None  # as last measured
+
+
 class Trainer:
-    plan: Plan
-    problem: Problem
-    solution: Solution
-    progress: Progress
-    team: Team
-    observer: Observer
-    monitor: Monitor
-    optimizer_state: dict[str, Any] | None = None
-    watcher: Watcher = field(default_factory=Watcher)
+    """Takes the steps of a solver's plan on its `solution`. `state` lets another go on exactly."""
 
-    def __post_init__(self) -> None:
-        self.stepper: Stepper | None = None
+    def __init__(self, solver: Solver[NetworkPlan], watcher: Watcher) -> None:
+        self.solver, self.watcher, self.progress = solver, watcher, solver.progress
+        self.beta = solver.working_state.get("beta", solver.plan.beta)
+        self._stored = solver.working_state.get("optimizer")
+        self._running: _Running | None = None
 
-    def stepper_state(self) -> dict[str, Any] | None:
-        """What `optimizer_state` has to be, for another trainer to go on from here."""
-        return self.stepper.state() if self.stepper else self.optimizer_state
+    def state(self) -> dict[str, Any]:
+        if self._running:
+            self._running.objective.settle()
+            self._require_finite()
+        optimizer = self._running.stepper.state() if self._running else self._stored
+        return {"beta": self.beta, "optimizer": optimizer}
 
-    def train(self, save: Callable[[], None], signal: Callable[[], int]) -> int:
-        """Runs the stages that are left. Returns the signal that stopped it, or 0 at the end."""
-        progress = self.progress
-        while len(progress.stages) < len(self.plan.stages) and not self.watcher.finished:
-            stage = self.plan.stages[len(progress.stages)]
-            if stopped_by := self._run_stage(stage, save, signal):
-                return stopped_by
-            steps, seconds = self._in_stage()
-            why = "its steps were done" if steps >= stage.steps else "its share of the time was up"
-            why = (self.stepper and self.stepper.stopped) or why
-            progress.stages.append(
-                {"optimizer": stage.name, "steps": steps, "seconds": seconds, "stopped": why}
-            )
-            self.stepper = self.optimizer_state = None
-            if steps:
-                self.observer.note(f"{stage.name} stopped after {steps:,} steps: {why}")
-        return 0
+    @property
+    def is_done(self) -> bool:
+        stages_left = len(self.solver.plan.stages) - len(self.progress.stages)
+        return not stages_left or bool(self.watcher.finished)
 
-    def _run_stage(self, stage: Stage, save: Callable[[], None], signal: Callable[[], int]) -> int:
-        progress, allowed = self.progress, self._allowed_seconds(stage)
-        if not stage.steps:
-            return 0
-        objective = build_objective(
-            self.plan, stage, self.problem, self.solution, progress.beta, self.team
-        )
-        stepper = self.stepper = build_stepper(self.plan, stage, objective)
-        if self.optimizer_state is not None:
-            stepper.restore(self.optimizer_state)
-        every, measure_every = cost.intervals(
-            self.plan.blueprint, stage.steps, stage.step_seconds, self.monitor.points
-        )
-        interval = checkpoint_seconds()
-        origin = time.perf_counter() - progress.seconds
-        saved = shown = progress.seconds
+    def step(self) -> None:
+        """One step of the first stage that has not ended, which may end it."""
+        stage = self.solver.plan.stages[len(self.progress.stages)]
         taken, seconds = self._in_stage()
-        error, tolerance = None, self.plan.tolerance / max(self.plan.survey.phase / SHORT_PHASE, 1)
-        while taken < stage.steps and seconds < allowed and not stepper.stopped:
-            fraction = max(taken / stage.steps, seconds / allowed)
-            batch, losses = stepper.step(progress.step, fraction)
-            if stage.name == NEWTON and not progress.rounds and max(losses) ** 0.5 < tolerance:
-                stepper.stopped = f"the residuals are under the tolerance, {self.plan.tolerance:g}"
-            progress.step, progress.beta = progress.step + 1, objective.beta
-            estimate = self.watcher.after_step(stepper, objective, batch, losses)
-            stepper.stopped = self.watcher.finished or stepper.stopped
-            before = progress.seconds
-            progress.seconds, stop = self.team.largest(time.perf_counter() - origin, signal())
-            taken, seconds = self._in_stage()
-            last = progress.seconds - before if estimate is None else 0.0
-            if seconds + last > allowed:  # one more step would overrun
-                allowed = 0
-            ended = taken == stage.steps or not allowed or bool(stepper.stopped)
-            record = ended or taken == 1 or taken % every == 0 or estimate is not None
-            if self.team.leads and (record or progress.seconds - shown > DISPLAY_SECONDS):
-                row = {**self._row(stage, objective, batch, losses), "error_estimate": estimate}
-                if ended or taken == 1 or taken % measure_every == 0:
-                    objective.settle()
-                    error = row["rel_l2"] = self.monitor.measure(self.solution, progress)
-                if record:
-                    progress.history.append(row)
-                shown = progress.seconds
-                self.observer.progress({**row, "rel_l2": error}, self._done())
-            if stop and not ended:
+        if stage.steps:
+            running = self._running = self._running or self._begin(stage)
+            if taken < stage.steps and seconds < running.allowed and self._take_step(running):
+                return
+            self._require_finite()
+        taken, seconds = self._in_stage()
+        why = "its steps were done" if taken >= stage.steps else "its share of the time was up"
+        why = (self._running and self._running.stepper.stopped) or why
+        entry = {"optimizer": stage.name, "steps": taken, "seconds": seconds, "stopped": why}
+        self.progress.stages.append(entry)
+        self._running = self._stored = None
+        if taken:
+            self.solver.setup.observer.note(
+                f"{stage.name} stopped after {counted(taken, 'step')}: {why}"
+            )
+
+    def _begin(self, stage: Stage) -> _Running:
+        solver, plan, setup = self.solver, self.solver.plan, self.solver.setup
+        objective = build_objective(
+            plan, stage, solver.problem, solver.solution, self.beta, setup.team
+        )
+        stepper = build_stepper(plan, stage, objective)
+        if self._stored is not None:
+            stepper.restore(self._stored)
+        intervals = cost.intervals(
+            plan.blueprint, stage.steps, stage.step_seconds, setup.monitor.points
+        )
+        allowed = self._allowed_seconds()
+        return _Running(stage, objective, stepper, allowed, *intervals, self.progress.seconds)
+
+    def _take_step(self, running: _Running) -> bool:
+        """Tells whether the stage goes on."""
+        plan, progress, setup = self.solver.plan, self.progress, self.solver.setup
+        stage, objective, stepper = running.stage, running.objective, running.stepper
+        taken, seconds = self._in_stage()
+        fraction = max(taken / stage.steps, seconds / running.allowed)
+        batch, losses = stepper.step(progress.step, fraction)
+        tolerance = plan.tolerance / max(plan.survey.phase / SHORT_PHASE, 1)
+        if stage.name == NEWTON and not progress.rounds and max(losses) ** 0.5 < tolerance:
+            stepper.stopped = f"the residuals are under the tolerance, {plan.tolerance:g}"
+        progress.step, self.beta = progress.step + 1, objective.beta
+        estimate = self.watcher.after_step(stepper, objective, batch, losses)
+        stepper.stopped = self.watcher.finished or stepper.stopped
+
+        before = progress.seconds
+        now = self.solver.read_clock()
+        taken, seconds = self._in_stage()
+        would_overrun = seconds + (now - before if estimate is None else 0.0) > running.allowed
+        ended = taken == stage.steps or would_overrun or bool(stepper.stopped)
+        logged = ended or taken == 1 or taken % running.log_every == 0 or estimate is not None
+        if setup.team.leads and (logged or now - running.shown > DISPLAY_SECONDS):
+            row = {**self._row(stage, objective, batch, losses), "error_estimate": estimate}
+            if ended or taken == 1 or taken % running.measure_every == 0:
                 objective.settle()
-                return int(stop)
-            if progress.seconds + last - saved >= interval and not ended:
-                objective.settle()
-                self.require_finite()
-                save()
-                saved = progress.seconds
-        return 0
+                running.error = row["rel_l2"] = setup.monitor.measure(objective.solution, progress)
+            if logged:
+                progress.history.append(row)
+            running.shown = now
+            setup.observer.progress({**row, "rel_l2": running.error}, self._share_done())
+        return not ended
 
     def _row(
         self, stage: Stage, objective: Objective, batch: Batch, losses: list[float]
@@ -198,8 +201,8 @@ class Trainer:
             **{f"loss/{part.term.name}": loss for part, loss in zip(batch, losses, strict=True)},
         }
 
-    def require_finite(self) -> None:
-        if not all(parameter.isfinite().all() for parameter in self.solution.parameters()):
+    def _require_finite(self) -> None:
+        if not all(each.isfinite().all() for each in self.solver.solution.parameters()):
             raise Diverged("the weights are not finite")
 
     def _in_stage(self) -> tuple[int, float]:
@@ -210,16 +213,16 @@ class Trainer:
             progress.seconds - sum(stage["seconds"] for stage in progress.stages),
         )
 
-    def _allowed_seconds(self, stage: Stage) -> float:
+    def _allowed_seconds(self) -> float:
         """The stage's share, by its planned cost, of what the earlier ones left of `minutes`."""
-        if self.plan.minutes is None or not stage.steps:
+        plan, ended = self.solver.plan, self.progress.stages
+        if plan.minutes is None:
             return math.inf
-        ended = self.progress.stages
-        left = 60 * self.plan.minutes - sum(stage["seconds"] for stage in ended)
-        planned = [later.steps * later.step_seconds for later in self.plan.stages[len(ended) :]]
+        left = 60 * plan.minutes - sum(stage["seconds"] for stage in ended)
+        planned = [later.steps * later.step_seconds for later in plan.stages[len(ended) :]]
         return left * planned[0] / sum(planned)
 
-    def _done(self) -> float:
-        planned = self.plan.budget if self.plan.accuracy else self.plan.seconds
-        by_clock = self.progress.seconds / (60 * self.plan.minutes) if self.plan.minutes else 0.0
-        return min(max(work_done(self.plan, self.progress) / planned, by_clock), 1.0)
+    def _share_done(self) -> float:
+        plan = self.solver.plan
+        by_clock = self.progress.seconds / (60 * plan.minutes) if plan.minutes else 0.0
+        return min(max(work_done(plan, self.progress) / plan.work, by_clock), 1.0)

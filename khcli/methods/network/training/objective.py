@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from khcli.config.schema import Sampler
+from khcli.engine.stopping import Diverged
 from khcli.engine.team import Team
 from khcli.jets import Points
 from khcli.methods.network.training import samplers
@@ -21,10 +22,6 @@ from khcli.problems.problem import Problem
 from khcli.problems.terms import Residual, Term
 
 CANDIDATES = 4  # points that are looked at for each one that is kept, when following the residual
-
-
-class Diverged(ArithmeticError):
-    """A loss or gradient that is not finite."""
 
 
 @dataclass(frozen=True)

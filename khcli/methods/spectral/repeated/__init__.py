@@ -1,1 +1,1 @@
-"""What the solvers share that solve one problem many times: inverse problems, families, modes."""
+"""Solving one problem many times on the same mesh, for inverse problems, families and modes."""

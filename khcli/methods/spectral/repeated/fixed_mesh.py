@@ -14,6 +14,7 @@ from khcli.methods.spectral.mesh import Mesh, direction
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.repeated.series import joined
 from khcli.methods.spectral.residuals import Continuity, Terms, derivatives_in
+from khcli.methods.spectral.stored import centred
 from khcli.methods.spectral.system import System
 from khcli.methods.spectral.window import evaluator
 from khcli.models.piecewise import Piecewise
@@ -113,7 +114,4 @@ def solve_on(
         if problem.floating:
             means = means + system.values(found.vector) @ system.volumes
             volume += float(system.volumes.sum())
-    fields = joined(parts)
-    for series in fields.series if problem.floating else ():
-        series.flatten(1)[problem.floating, 0] -= means[problem.floating] / volume
-    return fields, unfinished
+    return centred(joined(parts), problem.floating, means / (volume or 1.0)), unfinished

@@ -17,8 +17,7 @@ from khcli.analysis.eigenproblem import Pencil
 from khcli.analysis.operator_products import Products, as_products, end_conditions
 from khcli.engine.algebra import svd
 from khcli.engine.meter import Meter
-from khcli.methods.spectral.basis import gauss
-from khcli.models.piecewise import differentiation
+from khcli.models.piecewise import differentiation, gauss
 from khcli.problems.problem import Problem
 
 POINTS_PER_DEGREE = 3

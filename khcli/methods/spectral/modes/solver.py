@@ -4,28 +4,34 @@ It is judged on the source problem (A − σB) w = Σ c_k (λ_k − σ) B u_k, w
 of all the modes. So the spectral method's own estimate and refinement serve for them together.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from khcli.analysis.eigenproblem import as_formula
-from khcli.engine.meter import BUDGET_SPENT
-from khcli.methods.spectral.loop import MARGIN, MET, OVERSHOOT, PATIENCE, STALLED
+from khcli.engine.meter import Meter
+from khcli.engine.solver import State
+from khcli.engine.stopping import Ending, Stop
+from khcli.engine.trail import MARGIN, Candidate, Patience
+from khcli.methods.spectral.loop import OVERSHOOT, PATIENCE
 from khcli.methods.spectral.mesh import cut, first_mesh, in_domain
+from khcli.methods.spectral.modes.arnoldi import Found, lowest_modes, shifted
+from khcli.methods.spectral.modes.corners import graded_toward_corners
+from khcli.methods.spectral.modes.lower_bound import lower_bound
 from khcli.methods.spectral.refine import refined
-from khcli.methods.spectral.repeated.corners import graded_toward_corners
 from khcli.methods.spectral.repeated.series import as_formulas, packed, unpacked, values_at
 from khcli.methods.spectral.rounds import Round, solve_round
-from khcli.methods.spectral.stored import mesh_of_model
+from khcli.methods.spectral.stored import mesh_of_model, zero
 from khcli.models.piecewise import Cell, Piecewise
+from khcli.models.solution import Solution
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.problem import Problem
 from khcli.problems.restating import with_formula, with_terms
 from khcli.problems.symbolic.algebra import subtract
-from khcli.studies.modes.arnoldi import Found, lowest_modes, shifted
-from khcli.studies.modes.base import RIM, ModesSolver, relative
-from khcli.studies.modes.bound import lower_bound
-from khcli.studies.stepwise import State
+from khcli.studies.modes import RIM, ModesSolver, relative
+from khcli.text import counted
 
 POINTS = 2**12
 BREADTH = 0.05  # see `refined`
@@ -37,15 +43,26 @@ NOT_REAL = 30.0  # times the estimate: a larger imaginary part is no fault of th
 
 
 class MeshModesSolver(ModesSolver):
-    """More state: the `shift`, the next round's `cells`, the `last` modes and the `trail`."""
+    """More state: the `shift`, the next round's `cells`, the `last` modes and the `trail` of
+    errors, which begins again with a wider window or a lower shift."""
 
     method = "solving again at lower degrees"
+    network = "khcli.models.modes.MeshModes"
+
+    @property
+    def patience(self) -> Patience:
+        return PATIENCE
+
+    def blank(self) -> Solution:
+        domain = self._within(self.well.window).domain
+        mesh = mesh_of_model(domain, zero(domain, 1).cells)
+        return Solution(replace(self.blueprint(self.well.window), mesh=mesh)).double()
 
     def describe_plan(self) -> str:
         return "Arnoldi's method around least squares, on a mesh that refines itself"
 
-    def step(self) -> str | None:
-        state = self.working_state or self._first_state(self.first_window, 0)
+    def step(self) -> Candidate:
+        state = self.working_state or self._first_state(self.well.window, 0)
         problem, spent = self._within(state["window"]), self.meter.spent
         last = state["last"] and Found(
             **{**state["last"], "cells": unpacked(state["last"]["cells"])}
@@ -62,38 +79,55 @@ class MeshModesSolver(ModesSolver):
             )
         worst = max(error, relative(errors, values, spacing / len(found.values)))
 
+        window, reached = state["window"], self._reached(problem, found, state["window"], error)
+        best = {"values": values, "errors": errors, "shapes": error, "reached": bool(reached.any())}
+        best["imaginary"] = float(found.imaginary[:count].max())
+        weights = {f"shapes.{k}.coefficients": found.coefficients[k].clone() for k in range(count)}
+        mesh = mesh_of_model(problem.domain, found.cells)
+        model = Solution.with_weights(replace(self.blueprint(window, values), mesh=mesh), weights)
+        self.last, self._solved = (model, best), (problem, found, shift)
+
         new = {**state, "last": {**vars(found), "cells": packed(found.cells)}, "shift": shift}
-        reached = self._reached(problem, found, state["window"], error)
-        new["trail"] = [*state["trail"], error]
-        if not state["trail"] or error <= min(state["trail"]) or min(state["trail"]) > RESOLVED:
-            new["best"] = {
-                "values": values,
-                "errors": errors,
-                "shapes": error,
-                "reached": bool(reached.any()),
-            }
-            new["best"]["imaginary"] = float(found.imaginary[:count].max())
-            weights = {
-                f"shapes.{k}.coefficients": found.coefficients[k].clone() for k in range(count)
-            }
-            self.adopt_modes(
-                weights, state["window"], values, mesh=mesh_of_model(problem.domain, found.cells)
-            )
+        new["trail"], ending = [*state["trail"], error], None
         if error < RESOLVED:  # the closer under the lowest mode, the fewer blocks are needed
             new["shift"] = float(values[0]) - min(
                 spacing / 3, max(abs(float(values[0])), spacing / 30)
             )
         wider = self.widened(state, reached, values)
         if wider is not None:
-            new = {**self._first_state(wider, state["widened"] + 1), "best": new["best"]}
-        else:
-            new |= self._next(judged, worst, new["trail"], self.meter.spent - spent)
-        if new.get("stopped") and (lower := self._overlooked(problem, found, shift)) is not None:
-            new["best"] = {**new["best"], "overlooked": lower}
-            if new["stopped"] != BUDGET_SPENT:
-                new |= {"stopped": None, "shift": 2 * lower - shift, "last": None, "trail": []}
-        words = f"{len(found.cells):,} cells, lowest {self._stated(values)[0]:.9g}"
-        return self.record(new, error**2, error, words + ", wider window" * (wider is not None))
+            new = {**self._first_state(wider, state["widened"] + 1), "best": self.best}
+        elif worst > self.aim:
+            (cells,) = refined(judged.problem, judged, OVERSHOOT * worst / self.aim, BREADTH)
+            new["cells"] = packed(cells)
+            ending = Ending(Stop.STALLED, PATIENCE.words) if [cells] == judged.mesh else None
+        self.working_state = new
+        self.log(model, {"loss": error**2}, error)
+        words = f"{counted(len(found.cells), 'cell')}, lowest {self._stated(values)[0]:.9g}"
+        return Candidate(
+            error,
+            error,
+            model.network.blueprint.size,
+            words + ", wider window" * (wider is not None),
+            next_cost=self.meter.spent - spent if wider is None else 0.0,
+            afresh=not state["trail"],
+            lacking=worst > self.aim or wider is not None,
+            ending=ending,
+        )
+
+    def goes_on_despite(self, ending: Ending) -> bool:
+        """If a lower eigenvalue was overlooked, the search begins again under it."""
+        problem, found, shift = self._solved
+        if not self.best or (lower := self._overlooked(problem, found, shift)) is None:
+            return False
+        state = {**self.working_state, "best": {**self.best, "overlooked": lower}}
+        again = {
+            "shift": 2 * lower - shift,
+            "last": None,
+            "trail": [],
+            "cells": packed(found.cells),
+        }
+        self.working_state = state if ending.stop is Stop.BUDGET else state | again
+        return ending.stop is not Stop.BUDGET
 
     def _within(self, window: Tensor) -> Problem:
         return self.problem.truncated(window) if self.problem.domain.unbounded else self.problem
@@ -127,12 +161,12 @@ class MeshModesSolver(ModesSolver):
         bound = lower_bound(problem, self.pencil)
         if shift - bound < FAR * (float(found.values[0]) - shift):
             return None  # Arnoldi's method would have found it
-        self.meter.overdraft = self.meter.limit / 4
-        lowest = float(
-            lowest_modes(
-                problem, self.pencil, bound, found.cells, None, RESOLVED, self.meter
-            ).values[0]
-        )
+        meter = Meter(self.meter.limit / 4)  # of its own, as the run's may have run out
+        try:
+            lower = lowest_modes(problem, self.pencil, bound, found.cells, None, RESOLVED, meter)
+        finally:
+            self.meter.spent += meter.spent
+        lowest = float(lower.values[0])
         return lowest if lowest < shift - RESOLVED * (shift - bound) else None
 
     def _judged(self, problem: Problem, found: Found, shift: float) -> Round:
@@ -179,20 +213,6 @@ class MeshModesSolver(ModesSolver):
         tails = torch.tensordot(squares / squares.sum(1, keepdim=True), near.double(), 1)
         large = tails.amax(0).sqrt() > max(self.accuracy / 2, 10 * error)
         return large & self.problem.domain.ends.isinf()
-
-    def _next(self, judged: Round, worst: float, trail: list[float], cost: float) -> State:
-        """The next mesh, or why there is none."""
-        early, late = trail[:-PATIENCE], trail[-PATIENCE:]
-        if MARGIN * worst <= self.accuracy:
-            return {"stopped": MET}
-        if early and min(early) < RESOLVED and min(late) > min(early) * 2 / 3:
-            return {"stopped": STALLED}
-        if self.meter.spent + cost > self.meter.limit:
-            return {"stopped": BUDGET_SPENT}
-        (cells,) = refined(
-            judged.problem, judged, MARGIN * OVERSHOOT * worst / self.accuracy, BREADTH
-        )
-        return {"stopped": STALLED} if [cells] == judged.mesh else {"cells": packed(cells)}
 
     def warnings(self) -> list[str]:
         best, found = self.best, super().warnings()

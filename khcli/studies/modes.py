@@ -1,9 +1,9 @@
-"""What the two ways to find modes share: the window on an infinite range, and what they report."""
+"""What all ways to find modes share: the window on an infinite range, and what they report."""
 
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -11,7 +11,12 @@ from torch import Tensor
 from khcli.analysis.eigenproblem import Pencil, read_pencil
 from khcli.analysis.mode_window import Well, find_well
 from khcli.engine.estimate import Estimate
-from khcli.studies.stepwise import State, StepwiseSolver
+from khcli.engine.plan import Plan
+from khcli.engine.solver import Solver, State
+from khcli.engine.stopping import Stop
+from khcli.models.network import Blueprint
+from khcli.models.solution import Solution
+from khcli.studies.forward import COARSE
 from khcli.text import counted
 
 WIDER = 0.4  # of a window's width, that is added at an end which the modes reach
@@ -19,11 +24,19 @@ MOST_WIDENINGS, UNBOUND_WIDENINGS = 10, 3  # the latter while a mode lies above 
 RIM = 0.05  # of its width: the band at an end in which they must be negligible
 
 
-class ModesSolver(StepwiseSolver):
+class ModesSolver(Solver[Plan]):
     """The state has `window` [2, d], and how often it was `widened`. Once a round has ended it also
     has `best`: the `values` λ, their `errors`, the relative error of the `shapes`, and whether they
     have `reached` an end of the window that stands for an infinite one.
     """
+
+    optimizer = "eigenvalues"
+    network: ClassVar[str]  # the class of its model
+    last: tuple[Solution, dict[str, Any]]  # the last step's model, and what `best` would be
+
+    @property
+    def accuracy(self) -> float:
+        return self.plan.accuracy or COARSE
 
     @property
     @abstractmethod
@@ -40,12 +53,12 @@ class ModesSolver(StepwiseSolver):
 
     @property
     def best(self) -> dict[str, Any] | None:
-        return (self.working_state or {}).get("best")
+        return self.working_state.get("best")
 
-    @property
-    def first_window(self) -> Tensor:
-        blueprint = self.plan.blueprint
-        return torch.tensor([blueprint.lower, blueprint.upper], dtype=torch.float64)
+    def keep(self) -> Solution:
+        model, best = self.last
+        self.working_state = {**self.working_state, "best": best}
+        return model
 
     def widened(self, state: State, reached: Tensor, values: Tensor) -> Tensor | None:
         """If the modes reach any end [2, d] that stands for an infinite one: a wider window."""
@@ -55,13 +68,13 @@ class ModesSolver(StepwiseSolver):
             return None
         return window + WIDER * reached * (window[1] - window[0]) * window.new_tensor([[-1], [1]])
 
-    def adopt_modes(
-        self, weights: dict[str, Tensor], window: Tensor, values: Tensor, **changes: Any
-    ) -> None:
-        options = {**self.plan.blueprint.options, **changes.pop("options", {})}
-        options["values"] = self._stated(values).tolist()
-        lower, upper = map(tuple, window.tolist())
-        self.adopt(weights, lower=lower, upper=upper, options=options, **changes)
+    def blueprint(self, window: Tensor, values: Tensor | None = None, **options: Any) -> Blueprint:
+        problem, (lower, upper) = self.problem, window.tolist()
+        infinite = problem.domain.ends.isinf().any(0).nonzero()[:, 0].tolist()
+        options |= {"modes": problem.modes, "open": infinite}
+        options |= {} if values is None else {"values": self._stated(values).tolist()}
+        fields = len(problem.fields)
+        return Blueprint(self.network, tuple(lower), tuple(upper), options=options, fields=fields)
 
     def _stated(self, values: Tensor) -> Tensor:
         """The eigenvalues as the user named them. Rounding may put a square below zero."""
@@ -72,6 +85,14 @@ class ModesSolver(StepwiseSolver):
             return "no round has ended"
         error = min(self.best["shapes"], 2.0)
         return Estimate(error, error, [error] * len(self.problem.fields), self.method)
+
+    def meets_accuracy(self, estimate: Estimate) -> bool:
+        """It is asked of the eigenvalues, and the estimate is of the shapes."""
+        return bool(self.ending and self.ending.stop is Stop.MET)
+
+    def residuals(self) -> dict[str, float]:
+        """None: the estimate covers all the modes, and residuals would be those of one."""
+        return {}
 
     def findings(self) -> dict[str, Any]:
         assert self.best

@@ -8,12 +8,13 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from khcli.engine.meter import BUDGET_SPENT
-from khcli.methods.spectral.basis import gauss
-from khcli.methods.spectral.loop import MARGIN, MET
-from khcli.studies.modes.base import RIM, ModesSolver, relative
-from khcli.studies.modes.mean_field import Basis, mean_field_basis
-from khcli.studies.modes.sweeps import Train, lowest_modes
+from khcli.engine.stopping import Ending, Stop
+from khcli.engine.trail import Candidate
+from khcli.methods.tensor_train.modes.mean_field import Basis, mean_field_basis
+from khcli.methods.tensor_train.modes.sweeps import Train, lowest_modes
+from khcli.models.piecewise import gauss
+from khcli.models.solution import Solution
+from khcli.studies.modes import RIM, ModesSolver, relative
 
 FIRST_DEGREE = {False: 24, True: 48}  # by whether a range is infinite
 FIRST_SPARE, FIRST_RANK = 4, 4
@@ -30,13 +31,18 @@ class TrainModesSolver(ModesSolver):
     """More state: the `level` of the next round, and the `last` round's values."""
 
     method = "the change from a smaller tensor train"
+    network = "khcli.models.modes.TrainModes"
+
+    def blank(self) -> Solution:
+        cores = [[1, 1, 1, 1]] * len(self.problem.variables)
+        return Solution(self.blueprint(self.well.window, cores=cores, degree=1)).double()
 
     def describe_plan(self) -> str:
         return "Rayleigh-Ritz on a tensor train that grows"
 
-    def step(self) -> str | None:
+    def step(self) -> Candidate:
         state = self.working_state or {
-            "window": self.first_window,
+            "window": self.well.window,
             "widened": 0,
             "level": 0,
             "last": None,
@@ -72,37 +78,40 @@ class TrainModesSolver(ModesSolver):
             + ROUNDING * values.abs().clamp(min=basis.gap) * degree
         )
         shapes, worst = float(errors.max() / basis.gap) ** 0.5, relative(errors, values, basis.gap)
-        new = {**state, "level": level + 1, "last": values}
-        new["best"] = {"values": values, "errors": errors, "shapes": shapes}
-        self._adopt(basis, train, window)
         cost = COST_GROWTH * (self.meter.spent - spent)
         reached = _tails(basis, train, window) > max(self.accuracy / 2, shapes / 10)
-        new["best"]["reached"] = bool((reached & problem.domain.ends.isinf()).any())
+        best = {"values": values, "errors": errors, "shapes": shapes}
+        best["reached"] = bool((reached & problem.domain.ends.isinf()).any())
+        model = self._model(basis, train, window)
+        self.last, new = (model, best), {**state, "level": level + 1, "last": values}
         wider = self.widened(state, reached, values)
         if wider is not None:
             new |= {"window": wider, "widened": state["widened"] + 1, "level": level, "last": None}
-        elif MARGIN * worst <= self.accuracy and (
-            shapes <= self.accuracy or (shapes <= GOOD_SHAPES and cost > CHEAP * self.meter.limit)
-        ):
-            new["stopped"] = MET
-        elif self.meter.spent + cost > self.meter.limit:
-            new["stopped"] = BUDGET_SPENT
-        elif level + 1 == MOST_ROUNDS:
-            new["stopped"] = "the tensor train is as large as it gets"
+        self.working_state = new
+        self.log(model, {"loss": shapes**2}, min(shapes, 2.0))
+
+        is_dear = cost > CHEAP * self.meter.limit
+        shapes_will_do = shapes <= self.accuracy or (shapes <= GOOD_SHAPES and is_dear)
+        largest = Ending(Stop.STALLED, "the tensor train is as large as it gets")
         rank = max(core.shape[1] for core in train.cores)
         words = f"rank {rank}, degree {degree}, lowest {self._stated(values)[0]:.9g}"
-        return self.record(
-            new, shapes**2, min(shapes, 2.0), words + ", wider window" * (wider is not None)
+        return Candidate(
+            worst,
+            min(shapes, 2.0),
+            model.network.blueprint.size,
+            words + ", wider window" * (wider is not None),
+            next_cost=cost if wider is None else 0.0,
+            afresh=True,  # a larger train is always the better one
+            lacking=wider is not None or not shapes_will_do,
+            ending=largest if new["level"] == MOST_ROUNDS else None,
         )
 
-    def _adopt(self, basis: Basis, train: Train, window: Tensor) -> None:
+    def _model(self, basis: Basis, train: Train, window: Tensor) -> Solution:
         weights = {f"cores.{i}": core.contiguous() for i, core in enumerate(_upright(basis, train))}
         weights |= {f"bases.{i}": series for i, series in enumerate(basis.series)}
-        options = {
-            "cores": [list(core.shape) for core in train.cores],
-            "degree": len(basis.series[0]) - 1,
-        }
-        self.adopt_modes(weights, window, train.values, options=options)
+        cores, degree = [list(core.shape) for core in train.cores], len(basis.series[0]) - 1
+        blueprint = self.blueprint(window, train.values, cores=cores, degree=degree)
+        return Solution.with_weights(blueprint, weights)
 
 
 def _upright(basis: Basis, train: Train) -> list[Tensor]:

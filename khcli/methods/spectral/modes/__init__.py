@@ -1,0 +1,1 @@
+"""The lowest modes of an eigenvalue problem, on a mesh that refines itself."""

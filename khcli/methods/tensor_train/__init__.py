@@ -1,0 +1,1 @@
+"""Solutions as tensor trains: products of small matrices, one for each variable."""

@@ -1,0 +1,1 @@
+"""The lowest modes of an eigenvalue problem in many variables, as a tensor train."""

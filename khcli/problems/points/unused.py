@@ -19,8 +19,12 @@ def telling(columns: Columns) -> list[int]:
     return [k for k in columns.others if _is_mask(columns.names[k]) or _is_axis(columns.names[k])]
 
 
+def _is_paraviews(name: str) -> bool:
+    return re.sub(r"[\W_]", "", name).lower() == MASK
+
+
 def _is_mask(name: str) -> bool:
-    return plain_name(name) == MASK or bool(_OTHER_MASK.fullmatch(plain_name(name)))
+    return _is_paraviews(name) or bool(_OTHER_MASK.fullmatch(plain_name(name)))
 
 
 def _is_axis(name: str) -> bool:
@@ -42,7 +46,7 @@ class Unused:
         by_column = {k: _numbers(texts[columns.others.index(k)]) for k in watched}
         kept = np.ones(len(numbers), bool)
         for k in watched:
-            if self.wanted.fields and plain_name(columns.names[k]) == MASK:
+            if self.wanted.fields and _is_paraviews(columns.names[k]):
                 kept &= by_column[k] != 0
         self.rows, self.masked = self.rows + len(kept), self.masked + int((~kept).sum())
         by_column |= dict(zip(columns.used[: len(self.wanted.variables)], numbers.T, strict=False))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from khcli.engine import cgroups
 from khcli.errors import InputError
 
 ASSUMED_MEMORY = 16e9  # bytes, where the system does not tell
@@ -35,20 +36,26 @@ def choose_device(name: str, double: bool) -> torch.device:
     return torch.device(name)
 
 
+def allowed_threads() -> int:
+    """PyTorch's own choice, within a CPU quota, unless the user has set OMP_NUM_THREADS."""
+    if "OMP_NUM_THREADS" in os.environ:
+        return DEFAULT_THREADS
+    return max(int(min(DEFAULT_THREADS, cgroups.processor_quota())), 1)
+
+
 def free_threads() -> int:
-    """PyTorch's own choice, less the processors that are busy now.
+    """The allowed threads, less the processors that are busy now.
 
     Threads wait for each other by spinning, so one that shares a processor holds up all the rest.
     """
-    if DEFAULT_THREADS == 1 or "OMP_NUM_THREADS" in os.environ or not PROCESSOR_TIMES.exists():
-        return DEFAULT_THREADS
+    allowed = allowed_threads()
+    if allowed == 1 or "OMP_NUM_THREADS" in os.environ or not PROCESSOR_TIMES.exists():
+        return allowed
     ours = {f"cpu{number}" for number in os.sched_getaffinity(0)}
     before = _idle_and_all_ticks(ours)
     time.sleep(WATCHED)
     idle, ticks = (now - then for now, then in zip(_idle_and_all_ticks(ours), before, strict=True))
-    return (
-        min(max(round(len(ours) * idle / ticks), 1), DEFAULT_THREADS) if ticks else DEFAULT_THREADS
-    )
+    return min(max(round(len(ours) * idle / ticks), 1), allowed) if ticks else allowed
 
 
 def _idle_and_all_ticks(processors: set[str]) -> tuple[int, int]:
@@ -75,6 +82,4 @@ def memory(device: torch.device) -> float:
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return ASSUMED_MEMORY
-    container = Path("/sys/fs/cgroup/memory.max")
-    limit = container.read_text().strip() if container.is_file() else ""
-    return min(physical, int(limit)) if limit.isdigit() else physical
+    return min(physical, cgroups.memory_limit())

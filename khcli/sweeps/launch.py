@@ -198,7 +198,7 @@ def _away_from_shadowing_modules(sweep_folder: Path) -> Iterator[None]:
 
 
 def _cores() -> int:
-    """What torch would use for one job: it knows the physical cores and OMP_NUM_THREADS."""
-    import torch
+    """What one job would use, if it had the machine to itself."""
+    from khcli.engine.machine import allowed_threads
 
-    return torch.get_num_threads()
+    return allowed_threads()

@@ -22,3 +22,4 @@ class Estimate:
         _unknown  # [N, d] -> [N] (or [N, F]), the size of the error there
     )
     most_points: int = 0  # the most points that `at` can afford, for a picture; 0 if it has none
+    doubt: str | None = None  # why the figures may steer a run, and must not be reported

@@ -71,13 +71,19 @@ class ErrorEquation:
         """‖e‖ / ‖u + e‖ for each field, and the worst ‖e‖ / ‖u + e - its mean‖.
 
         square [F] is the mean of e². u and e are [N, F] at the same points, where e may be only a
-        part of the error. The rest is taken to be unrelated to u.
+        part of the error. The rest is taken to be unrelated to u. The two parts of a complex
+        unknown are measured together, since one of them may be zero.
         """
         rest = (square - e.square().mean(0)).clamp(min=0)
+        parts = 1 + self.problem.complex
+
+        def whole(squares: Tensor) -> Tensor:
+            return squares.view(-1, parts).sum(1).repeat_interleave(parts)
 
         def ratio(own: Tensor, corrected: Tensor) -> Tensor:
-            norm = torch.where(square < SMALL**2 * own, own, corrected + rest)
-            return (square / norm.clamp(min=1e-300)).sqrt()
+            small = whole(square) < SMALL**2 * whole(own)
+            norm = torch.where(small, whole(own), whole(corrected + rest))
+            return (whole(square) / norm.clamp(min=1e-300)).sqrt()
 
         errors = ratio(self.u.square().mean(0), (u + e).square().mean(0))
         of_variation = ratio(self.u.var(0), (u + e).var(0)).maximum(errors)

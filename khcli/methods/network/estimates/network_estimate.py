@@ -11,10 +11,11 @@ from khcli.engine.estimate import Estimate
 from khcli.engine.meter import Meter
 from khcli.engine.method import Referee
 from khcli.jets import Points
-from khcli.methods.network.estimates.correction import LARGE, NO_LIMITS, correction_estimate
+from khcli.methods.network.estimates.correction import LARGE, correction_estimate
 from khcli.methods.network.estimates.error_equation import NORM_POINTS, ErrorEquation
 from khcli.methods.network.estimates.feynman_kac import NoPaths, Walker
 from khcli.methods.network.estimates.path_estimate import path_estimate, rounds
+from khcli.methods.network.estimates.resonance import amplification, with_resonance
 from khcli.models.solution import PerField, Solution
 from khcli.problems.problem import Problem
 
@@ -71,7 +72,12 @@ def _of_differential_equation(equation: ErrorEquation, scale: PerField, seconds:
                 break
     if found and found.significant:
         return path_estimate(equation, walker, found)
-    return correction_estimate(equation, scale, seconds, found.limits if found else NO_LIMITS)
+    if found:  # the paths have ended, so nothing resonates
+        return correction_estimate(equation, scale, seconds, found.limits)
+    if (most := amplification(equation)) is None:
+        return correction_estimate(equation, scale, seconds)
+    plain = correction_estimate(equation, scale, (equation.spent + seconds) / 2)
+    return with_resonance(equation, plain, most, seconds - equation.spent)
 
 
 def _of_fit(equation: ErrorEquation) -> Estimate:

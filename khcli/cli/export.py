@@ -44,8 +44,9 @@ def main(arguments: list[str]) -> int:
     require_run(folder)
 
     from khcli.runs import export
-    from khcli.runs.loaded import as_solved, load
+    from khcli.runs.loaded import load
     from khcli.runs.run import load_problem
+    from khcli.solving.evaluation import as_solved
 
     solution = load(folder, mode)
     problem = as_solved(load_problem(folder), solution)

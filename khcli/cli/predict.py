@@ -49,9 +49,10 @@ def main(arguments: list[str]) -> int:
 
     from khcli.problems.points.pointfiles import read_chunks
     from khcli.problems.points.wanted import Wanted
-    from khcli.runs.loaded import as_solved, load
+    from khcli.runs.loaded import load
     from khcli.runs.prediction import write_table
     from khcli.runs.run import load_problem
+    from khcli.solving.evaluation import as_solved
 
     solution = load(folder, mode)
     problem = as_solved(load_problem(folder), solution)

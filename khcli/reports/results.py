@@ -22,6 +22,7 @@ NESTED = (
     "stages",
     "rounds",
     "tried",
+    "last_check",
     "inferred",
     "correlations",
     "statistics",

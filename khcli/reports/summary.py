@@ -101,6 +101,8 @@ def _errors(known: dict[str, Any]) -> Rows:
         rows += [["estimated error", text], *_by_field(known, "error_estimate", "estimated error")]
         if "estimate_method" in known:
             rows.append(["estimated by", known["estimate_method"]])
+    if check := known.get("last_check"):
+        rows.append(["last check", "passed" if check["passed"] else "failed: see the warning"])
     return rows
 
 

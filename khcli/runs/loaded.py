@@ -15,7 +15,6 @@ from khcli.models.modes import Modes
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.problems.domains.domain import Domain
-from khcli.problems.problem import Problem
 from khcli.runs import checkpoint
 from khcli.runs.run import load_problem
 from khcli.text import counted
@@ -120,15 +119,3 @@ def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:
             raise InputError(f"mode={mode}: the run has {counted(count, 'mode')}, numbered from 1")
         solution.network.mode = int(mode) - 1
     return LoadedSolution(solution, Path(folder), scales).eval()
-
-
-def as_solved(problem: Problem, solution: Solution) -> Problem:
-    """With the constants that the run has found, or the eigenvalue of the solution's mode."""
-    network = solution.network
-    values = network.blueprint.options.get("values")
-    if problem.eigenvalue and isinstance(network, Modes) and values:
-        solved = problem.at({problem.eigenvalue: values[network.mode]})
-        if network.mode:  # `exact` is the lowest mode
-            solved.set_solutions([None] * len(problem.fields))
-        return solved
-    return problem.at(values) if problem.inferred and values else problem

@@ -8,7 +8,8 @@ from khcli.engine.stopping import Ending, Stop
 from khcli.methods.network.training.objective import Part
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
-from khcli.solving.evaluation import field_errors, known_values, relative_error
+from khcli.solving.evaluation import as_solved, field_errors, known_values, relative_error
+from khcli.solving.last_check.verdict import Verdict, judge
 
 FRESH = 4000  # points for each term's residual
 COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
@@ -29,6 +30,7 @@ class Assessment:
     error_estimate_fields: dict[str, float] = field(default_factory=dict)
     estimate_method: str | None = None
     meets_accuracy: bool | None = None  # None if none was asked for
+    last_check: Verdict | None = None  # None if there is no equation, or no finite solution
     residuals: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
@@ -41,10 +43,16 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
     variation = max((each.of_variation for each in errors.values()), default=0.0)
     offset = error is not None and MOSTLY_OFFSET * variation > error > 1e-12 * variation
     residuals, held_out = _residuals(solver), relative_error(problem, solution, problem.held_out)
-    made, several = estimate if isinstance(estimate, Estimate) else None, len(problem.unknowns) > 1
-    parts = 2 if problem.complex else 1
+    if isinstance(estimate, Estimate) and estimate.doubt:
+        estimate = estimate.doubt
+    made = estimate if isinstance(estimate, Estimate) else None
+    verdict, alarms = judge(as_solved(problem, solution), solution, made, solver.plan.accuracy)
+    if refuted := verdict is not None and verdict.refuted is not None:
+        made = None
+    several, parts = len(problem.unknowns) > 1, 2 if problem.complex else 1
     warnings = [
-        *_doubts(solver, estimate, residuals),
+        *alarms,
+        *([] if refuted else _doubts(solver, estimate, residuals)),
         *_overfitting(solver, held_out, residuals),
         *solver.warnings(),
     ]
@@ -62,6 +70,7 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
         },
         estimate_method=made.method if made else None,
         meets_accuracy=meets if solver.plan.accuracy else None,
+        last_check=verdict,
         residuals=residuals,
         warnings=warnings,
     )

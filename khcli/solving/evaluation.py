@@ -11,6 +11,7 @@ from khcli.analysis.posedness.whole_space import MANY_VARIABLES
 from khcli.engine.progress import Monitor, Progress
 from khcli.jets import Needs, Points
 from khcli.methods.narrow.cloud import region_of
+from khcli.models.modes import Modes
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.problems.problem import Problem
@@ -24,6 +25,18 @@ FREQUENCIES = (2, 4, 8, 16)
 class FieldError(NamedTuple):
     of_norm: float  # ‖u − u*‖ / ‖u*‖
     of_variation: float  # ‖u − u*‖ / ‖u* − mean u*‖
+
+
+def as_solved(problem: Problem, solution: Solution) -> Problem:
+    """With the constants that the run has found, or the eigenvalue of the solution's mode."""
+    network = solution.network
+    values = network.blueprint.options.get("values")
+    if problem.eigenvalue and isinstance(network, Modes) and values:
+        solved = problem.at({problem.eigenvalue: values[network.mode]})
+        if network.mode:  # `exact` is the lowest mode
+            solved.set_solutions([None] * len(problem.fields))
+        return solved
+    return problem.at(values) if problem.inferred and values else problem
 
 
 def values(solution: Solution, x: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-newton bench-whole-space bench-paper gallery reproduce-tables
+	bench-fooling bench-newton bench-whole-space bench-paper gallery reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -36,6 +36,9 @@ bench-refine: .venv/.bench
 
 bench-fields: .venv/.bench
 	$(BIN)/python benchmarks/peer_fields.py
+
+bench-fooling: .venv/.bench
+	$(BIN)/python benchmarks/fooling.py $(ARGS)
 
 bench-inverse: .venv/.bench
 	$(BIN)/python benchmarks/inverse.py $(ARGS)

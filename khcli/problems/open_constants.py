@@ -1,12 +1,10 @@
 """The keys that leave something open in the formulas: `infer`, `parameters` and `eigenvalue`."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,33 +14,14 @@ from khcli.errors import InputError
 from khcli.problems.domains.focus import infinity
 from khcli.problems.domains.geometry import choices, mapping, read_range
 from khcli.problems.restating import symbol
+from khcli.problems.statement import Coefficient, Constant, Statement
 from khcli.problems.symbolic.algebra import symbols
 from khcli.problems.symbolic.calculus import jumps
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.names import check_name
 from khcli.text import listed, located, quote
 
-if TYPE_CHECKING:
-    from khcli.problems.problem import Problem
-
 KINDS = ("infer", "parameters", "eigenvalue")
-
-
-@dataclass(frozen=True)
-class Constant:
-    name: str
-    start: float
-    low: float = -math.inf
-    high: float = math.inf
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """An unknown field that has no equation. It depends on the variables `axes`."""
-
-    name: str
-    start: float
-    axes: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -79,7 +58,7 @@ def read_ranges(left_open: Open, scope: Scope) -> Tensor:
 
 
 def read_sought(
-    problem: Problem, left_open: Open, along: dict[str, tuple[int, ...]]
+    problem: Statement, left_open: Open, along: dict[str, tuple[int, ...]]
 ) -> tuple[list[Constant], list[Coefficient]]:
     """What is to be found from the data. `along` has the axes of fields that state them."""
     formulas = [term.formula for term in problem.stated]
@@ -107,7 +86,7 @@ def read_sought(
     return list(guesses.values()), coefficients
 
 
-def _coefficient_names(problem: Problem, marked: list[str]) -> list[str]:
+def _coefficient_names(problem: Statement, marked: list[str]) -> list[str]:
     """The fields without an equation: those so marked, or else the least differentiated."""
     space, fields = problem.space, problem.fields
     count = len(fields) - len(problem.equations) if problem.equations else 0
@@ -124,7 +103,7 @@ def _coefficient_names(problem: Problem, marked: list[str]) -> list[str]:
     return [fields[f] for f in sorted(sorted(range(len(fields)), key=rank)[:count])]
 
 
-def _default_axes(problem: Problem, name: str) -> tuple[int, ...]:
+def _default_axes(problem: Statement, name: str) -> tuple[int, ...]:
     """Space, for a coefficient of an equation; for one of a condition, the variables along it."""
     space, field = problem.space, problem.fields.index(name)
     terms = [term for term in problem.stated if term.name in problem.sides]

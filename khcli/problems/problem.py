@@ -1,4 +1,4 @@
-"""A problem: a domain and named residual terms, built from the plain data of a problem file."""
+"""Reading a problem from the plain data of a problem file. statement.py says what one holds."""
 
 import copy
 import re
@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 from sympy import Expr
 from torch import Tensor
 
@@ -23,16 +22,15 @@ from khcli.problems.domains.geometry import (
     read_variables,
     region_entries,
 )
-from khcli.problems.domains.sampling import Source
 from khcli.problems.keys import KEYS
 from khcli.problems.matching import interface_terms, periodic_terms
 from khcli.problems.points.given import read_given
 from khcli.problems.restating import add_parameters, numbers, restated, symbol
+from khcli.problems.statement import Statement
 from khcli.problems.symbolic.algebra import ZERO, number, numeric, substitute, subtract, symbols
 from khcli.problems.symbolic.formulas import Scope
 from khcli.problems.symbolic.imaginary import split
 from khcli.problems.symbolic.names import check_free, check_name
-from khcli.problems.symbolic.program import Field
 from khcli.problems.tables import Table, read_table
 from khcli.problems.terms import Term, data_terms
 from khcli.text import counted, listed, located, quote
@@ -44,36 +42,14 @@ def build_problem(spec: dict[str, Any], base: Path = Path(".")) -> "Problem":
         return Problem(mapping(spec, "the keys of a problem", KEYS, keys.SYNONYMS), Path(base))
 
 
-class Problem:
-    """axes:       the columns of a point, each with its role; `variables` has their names
-    time:       the index of the axis that is time, or None; `ends_of_time` names its two faces
-    unknowns:   as the user named them; `fields` has the real ones, two for each if `complex`
-    terms:      the equations first, then conditions, periodicity, interfaces and data
-    orders:     [field][axis]: the highest order of derivative in the equations
-    floating:   the fields that are fixed only up to a constant
-    solutions:  `exact` as an expression for each field, or None where it has no formula
-    conditions: the terms that hold on each part of the boundary; both faces if periodic
-    interfaces: the terms that hold on each region's edge
-    sides:      left and right of each term that the file states; right is None for auto
-    tables:     the rows of each coefficient that is read from a point file
-    held_out:   a tenth of `data`, which the data term never sees
-    warnings:   what was odd in the file, but no mistake
-    readings:   (key, text): how each point file was understood, and what else was chosen
-
-    A problem may leave something open (see open_constants.py):
-    stated:     the terms with a symbol for each constant to infer, parameter or eigenvalue; in
-                `terms`, a constant has its first guess and the eigenvalue is 1
-    inferred, coefficients: the constants and the fields to find from `data`
-    deviations: the standard deviation of each value in `data`, if the file gives them
-    eigenvalue, modes: its name or None, and how many are wanted
-    parameters: their names. They are the last `variables`, and `member` is the problem without
-    """
+class Problem(Statement):
+    """A statement that reads itself from `spec`. `cut` has finite ends for infinite ranges."""
 
     def __init__(self, spec: dict[str, Any], base: Path, cut: Tensor | None = None) -> None:
         self.spec, self.file = copy.deepcopy(spec), file_name(spec)
         self.name = str(spec.get("name") or "problem")
-        self.warnings: list[str] = []
-        self.readings: list[tuple[str, str]] = []
+        self.warnings = []
+        self.readings = []
         with located("settings"):
             self.settings = keys.read_settings(spec.get("settings"))
         columns, d = read_variables(spec)
@@ -100,9 +76,9 @@ class Problem:
         wrapped = [face for axis in self.periodic for face in self.faces(axis)]
         self.boundary = Boundary(self.domain, self.variables, {*stated, *wrapped})
 
-        self.terms: list[Term] = []
-        self.sides: dict[str, tuple[Expr, Expr | None]] = {}
-        self.conditions: dict[str, list[Term]] = {name: [] for name in self.boundary.parts}
+        self.terms = []
+        self.sides = {}
+        self.conditions = {name: [] for name in self.boundary.parts}
         equations = self._add_equations(spec.get("equation"))
         self.orders = space.orders(*(term.formula for term in self.equations))
         for name, entry in stated.items():
@@ -130,13 +106,9 @@ class Problem:
         if self.domain.focus is not None and not self.domain.unbounded:
             self.warnings.append("focus: is not used, since every range is finite")
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
-        self.reference: Points | None = None
+        self.reference = None
         self._fill_in(left_open)
         self.reference = self._read_points("reference")[0]
-
-    @property
-    def is_inverse(self) -> bool:
-        return bool(self.inferred or self.coefficients)
 
     @property
     def member(self) -> "Problem":
@@ -161,12 +133,6 @@ class Problem:
         spec = {**self.spec, "conditions": conditions, "reference": None, "focus": None}
         return Problem(spec, self.base, ends)
 
-    def set_solutions(self, solutions: list[Expr | None]) -> None:
-        self.solutions = solutions
-        self._solved = [f for f, formula in enumerate(solutions) if formula is not None]
-        self.has_exact = bool(self._solved)
-        self._exact = Field([solutions[f] for f in self._solved], self.space)
-
     def _fill_in(self, left_open: open_constants.Open) -> None:
         """Makes terms that can be evaluated: constants get values, and parameters columns."""
         if self.parameters:
@@ -178,35 +144,6 @@ class Problem:
         elif left_open.keys:
             values = {each.name: each.start for each in self.inferred}
             vars(self).update(vars(self.at({self.eigenvalue: 1.0} if self.eigenvalue else values)))
-
-    def exact(self, x: Tensor) -> Tensor:
-        """[N, d] -> [N] for one real field and else [N, F], in float64. Only if `has_exact`.
-
-        A field with no formula is NaN.
-        """
-        values = self._exact(Points(x.double()))
-        if len(self.fields) == 1:
-            return values[0]
-        result = values.new_full((len(x), len(self.fields)), torch.nan)
-        result[:, self._solved] = values.T
-        return result
-
-    @property
-    def equations(self) -> list[Term]:
-        """The terms that hold inside the domain. A fit to measured data alone has none."""
-        return [term for term in self.terms if term.kind == "equation"]
-
-    def faces(self, axis: int) -> tuple[str, ...]:
-        return tuple(face_names([self.variables[axis]]))
-
-    def is_auto(self, term: Term) -> bool:
-        return term.name in self.sides and self.sides[term.name][1] is None
-
-    def sample(self, n: int, source: Source) -> Points:
-        """n points where the solution is wanted: in the domain, or else where it was measured."""
-        if self.equations:
-            return self.domain.sample(n, source)
-        return next(term for term in self.terms if term.kind == "data").sample(n, source)
 
     def _read_domain_and_names(
         self,
@@ -397,11 +334,6 @@ class Problem:
         self.terms += [term for terms in found.terms.values() for term in terms]
         self.warnings += found.warnings
         self.readings += [("note", text) for text in found.notes]
-
-    def find_floating(self) -> list[int]:
-        """The fields of which only derivatives and jumps occur."""
-        used = frozenset().union(*(symbols(term.formula) for term in self.terms if not term.paired))
-        return [f for f in range(len(self.fields)) if self.space.jet(field=f) not in used]
 
     def _note_floating(self) -> list[int]:
         floating = self.find_floating()

@@ -1,10 +1,8 @@
 """The same domain with other formulas: a problem at given values of what it leaves open."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import torch
 from sympy import Expr, Symbol
@@ -13,12 +11,12 @@ from torch import Tensor
 from khcli.jets import Points
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.sampling import Source
+from khcli.problems.statement import Statement
 from khcli.problems.symbolic.algebra import number
 from khcli.problems.symbolic.calculus import Axis, Role, Space
 from khcli.problems.terms import Term
 
-if TYPE_CHECKING:
-    from khcli.problems.problem import Problem
+Restated = TypeVar("Restated", bound=Statement)
 
 
 def symbol(name: str) -> Symbol:
@@ -37,12 +35,12 @@ def with_formula(term: Term, formula: Expr, space: Space | None = None) -> Term:
     return Term(term.name, term.kind, term.key, formula, space or term.space, *place)
 
 
-def restated(problem: Problem, formula: Callable[[Term], Expr]) -> Problem:
+def restated(problem: Restated, formula: Callable[[Term], Expr]) -> Restated:
     """A copy with `formula` of each of the `stated` terms, which it keeps."""
     return with_terms(problem, [with_formula(term, formula(term)) for term in problem.stated])
 
 
-def with_terms(problem: Problem, terms: list[Term]) -> Problem:
+def with_terms(problem: Restated, terms: list[Term]) -> Restated:
     """A copy in which these terms replace those of the same names, and the others are gone."""
     other, named = copy.copy(problem), {term.name: term for term in terms}
     other.terms = terms
@@ -53,7 +51,7 @@ def with_terms(problem: Problem, terms: list[Term]) -> Problem:
     return other
 
 
-def forward_problem(problem: Problem) -> Problem:
+def forward_problem(problem: Restated) -> Restated:
     """Without the data, and with the unknown coefficient fields as open symbols like constants."""
     whole, sought = problem.space, {each.name for each in problem.coefficients}
     space = whole
@@ -76,7 +74,7 @@ def forward_problem(problem: Problem) -> Problem:
     return other
 
 
-def add_parameters(problem: Problem, ranges: Tensor) -> None:
+def add_parameters(problem: Statement, ranges: Tensor) -> None:
     """Makes the problem's parameters, with the ranges [2, P], further columns of its points."""
     space, domain, names = copy.copy(problem.space), problem.domain, problem.parameters
     space.names += names

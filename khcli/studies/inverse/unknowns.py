@@ -16,9 +16,9 @@ from sympy import Expr, Symbol
 from torch import Tensor
 
 from khcli.models.piecewise import differentiation, gauss
-from khcli.problems.open_constants import Coefficient
 from khcli.problems.problem import Problem
 from khcli.problems.restating import forward_problem, restated, symbol, with_formula
+from khcli.problems.statement import Coefficient
 from khcli.problems.symbolic.algebra import (
     ZERO,
     call,

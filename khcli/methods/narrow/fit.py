@@ -8,6 +8,8 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from khcli.engine.gauss_newton import linearise
+from khcli.engine.team import Team
 from khcli.jets import Points
 from khcli.methods.narrow.cloud import Cloud
 from khcli.methods.narrow.model import Model
@@ -25,7 +27,6 @@ FAINTEST = 0.02  # the least weight of a point in the tail of a density
 FAR_STIFFNESS = 5.0  # all of space must not outweigh the walls, or zero would do
 PROBE = 0.2  # of a step: the finite difference for the curvature along it
 SHARPEST = 0.75  # of a step: a longer correction for that curvature means that it is too long
-BLOCKS = 4  # of rows of the Gram matrix, of which only the lower triangle is computed
 NEGLIGIBLE = 1e-4  # walls whose values are below this share of the source's effect set no scale
 
 
@@ -206,30 +207,22 @@ class Fit:
         for rows in batch.rows:
             rows.jacobian(jacobian[:, start : start + len(rows.x)])
             start += len(rows.x)
-        wide = len(weights) > len(r)
-        gram = _gram(jacobian.T if wide else jacobian)
-        self.model.meter.spend(0.6 * len(gram) * jacobian.numel(), 4 * jacobian.numel())
+        linear = linearise([jacobian.T], r, len(weights), Team())
+        self.model.meter.spend(0.6 * len(linear.gram) * jacobian.numel(), 4 * jacobian.numel())
         own, other = r.square().sum(), fresh.residual.square().sum()
-        diagonal, overfitted, first = gram.diagonal().clone(), 0, damping
+        overfitted, first = 0, damping
 
-        def against(residual: Tensor, root: Tensor) -> Tensor:
-            if wide:
-                return -jacobian @ torch.cholesky_solve(residual[:, None], root)[:, 0]
-            return -torch.cholesky_solve((jacobian @ residual)[:, None], root)[:, 0]
-
-        def move(root: Tensor) -> bool:
-            """A damped step, bent to follow the valley of the loss (geodesic acceleration)."""
-            step = length * against(r, root)
+        def move() -> bool:
+            """Tells whether the step is straight enough to be trusted."""
+            step = length * linear.solve(r, torch.zeros_like(weights))
             vector_to_parameters(weights + PROBE * step, parameters)
-            bend = against((batch.evaluate() - r - PROBE * step @ jacobian) / PROBE**2, root)
+            bend = linear.bend(step, PROBE, batch.evaluate() - r)
             vector_to_parameters(weights + step + bend, parameters)
             return bool(bend.norm() < SHARPEST * step.norm())
 
         for _ in range(TRIES):
-            gram.diagonal().copy_(diagonal + damping)
-            root, failed = torch.linalg.cholesky_ex(gram)
-            self.model.meter.spend(len(gram) ** 3 / 3, 4 * jacobian.numel())
-            if not failed and move(root):
+            self.model.meter.spend(len(linear.gram) ** 3 / 3, 4 * jacobian.numel())
+            if linear.factorise(damping) and move():
                 after = fresh.evaluate()
                 loss = after.square().sum()
                 if loss < other:
@@ -246,12 +239,3 @@ class Fit:
             damping = min(damping * RETRY, MOST_DAMPING)
         vector_to_parameters(weights, parameters)
         return damping
-
-
-def _gram(matrix: Tensor) -> Tensor:
-    """The lower triangle of matrix · matrixᵀ."""
-    gram, size = matrix.new_zeros(len(matrix), len(matrix)), -(-len(matrix) // BLOCKS)
-    for start in range(0, len(matrix), size):
-        end = start + size
-        gram[start:end, :end] = matrix[start:end] @ matrix[:end].T
-    return gram

@@ -73,8 +73,7 @@ class GaussNewton(Stepper):
                 v = linear.solve(r, m)
                 change = residuals(start + PROBE * v) - r
                 self._move(start)
-                # This is solve(change − J·PROBE·v, 0), whose first argument is second order in v.
-                bend = (linear.solve(change, -PROBE * v) + PROBE * v) / PROBE**2
+                bend = linear.bend(v, PROBE, change)
                 new_loss, old_loss = self._squares(residuals(start + v + bend), r)
                 if new_loss < old_loss:
                     self._move(start + t * v + t * t * bend)

@@ -295,18 +295,15 @@ def test_forward_jets_and_an_exported_program_agree(spec):
 
 def test_a_signal_in_any_round_changes_nothing():
     problem, plan = planned(LOGISTIC)
-    unbroken, solver, polls = (
-        solve(problem, plan),
-        begin(problem, plan, Setup()),
-        iter(range(10**9)),
-    )
-    stopped_at, deadline = set(), 20
-    while solver.advance(lambda: None, lambda at=deadline: 2 * (next(polls) > at)):
-        stopped_at.add(solver.progress.step)
+    unbroken, driver = solve(problem, plan), begin(problem, plan, Setup())
+    stopped_at, deadline, polls = set(), 20, iter(range(10**9))
+    while driver.advance(lambda: None, lambda at=deadline: 2 * (next(polls) > at)):
+        stopped_at.add(driver.solver.progress.step)
         file, deadline = io.BytesIO(), 3 * deadline
-        torch.save(solver.state(), file)
+        torch.save(driver.state(), file)
         state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-        solver = restore(problem, state, Setup())
+        driver = restore(problem, state, Setup())
+    solver = driver.solver
     assert len(stopped_at) > 1
     assert torch.equal(solver.solution.network.coefficients, unbroken.solution.network.coefficients)
     assert solver.estimate().error == unbroken.estimate().error

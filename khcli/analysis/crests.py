@@ -14,10 +14,8 @@ from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
+import scipy
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 from sympy import Expr
 
 from khcli.analysis.intervals import enclose
@@ -188,8 +186,9 @@ def _cover(crest: Crest, space: Space, place: Place, axes: list[int]) -> tuple[n
 def _connected(boxes: np.ndarray, size: np.ndarray, axes: list[int]) -> list[np.ndarray]:
     """The rows of each set of boxes that touch one another."""
     centres = (boxes.mean(1) / size)[:, axes]
-    a, b = KDTree(centres).query_pairs(1.5, p=np.inf, output_type="ndarray").T
-    _, labels = connected_components(coo_array((np.ones(len(a)), (a, b)), (len(boxes),) * 2))
+    a, b = scipy.spatial.KDTree(centres).query_pairs(1.5, p=np.inf, output_type="ndarray").T
+    touching = scipy.sparse.coo_array((np.ones(len(a)), (a, b)), (len(boxes),) * 2)
+    _, labels = scipy.sparse.csgraph.connected_components(touching)
     return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 

@@ -7,7 +7,7 @@ on every second node, every fourth and so on, which finds a narrow bump of many 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from khcli.analysis.crests import NARROW
 from khcli.problems.tables import Table
@@ -31,8 +31,8 @@ def find_spikes(table: Table, ranges: np.ndarray) -> list[Spike]:
     along = [_misses(grid, axis, x, ranges[axis]) for axis, x in enumerate(nodes)]
     misses, widths = map(np.stack, zip(*along, strict=True))
     miss, found = misses.max(0), []
-    labels, _ = ndimage.label(ndimage.maximum_filter(miss > 0, 3))
-    for label, block in enumerate(ndimage.find_objects(labels), 1):
+    labels, _ = scipy.ndimage.label(scipy.ndimage.maximum_filter(miss > 0, 3))
+    for label, block in enumerate(scipy.ndimage.find_objects(labels), 1):
         own = np.where(labels[block] == label, miss[block], 0)
         tip = tuple(np.add(np.unravel_index(own.argmax(), own.shape), [s.start for s in block]))
         width = widths[(slice(None), *tip)]

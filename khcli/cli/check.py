@@ -9,6 +9,7 @@ The exit status is 2 if the problem has a mistake.
 from pathlib import Path
 
 from khcli.cli.display import complain, say, say_labelled
+from khcli.cli.startup import loading_libraries
 from khcli.config.compose import compose
 from khcli.runs.folder import slug
 
@@ -18,11 +19,12 @@ LABEL_WIDTH = 10
 def main(arguments: list[str]) -> int:
     config = compose([word if "=" in word else f"problem={word}" for word in arguments])
 
-    from khcli.analysis.checks import check_problem
-    from khcli.analysis.describe import describe
-    from khcli.problems.problem import build_problem
-    from khcli.reports.domain import draw_domain
-    from khcli.solving.choice import explain
+    with loading_libraries():
+        from khcli.analysis.checks import check_problem
+        from khcli.analysis.describe import describe
+        from khcli.problems.problem import build_problem
+        from khcli.reports.domain import draw_domain
+        from khcli.solving.choice import explain
 
     problem = build_problem(config.problem)
     for label, text in describe(problem):

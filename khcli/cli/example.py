@@ -12,7 +12,7 @@ from pathlib import Path
 from khcli.cli import list as list_command
 from khcli.cli.display import say, say_command
 from khcli.config.examples import copy_example
-from khcli.config.overrides import options, switch
+from khcli.config.options import options, switch
 from khcli.errors import InputError
 
 

@@ -20,7 +20,8 @@ from importlib.metadata import version
 
 from khcli.cli.display import complain, say
 from khcli.cli.files import name_list, pop_mode, replacing, require_run, required_path
-from khcli.config.overrides import folder_and_options
+from khcli.cli.startup import loading_libraries
+from khcli.config.options import folder_and_options
 from khcli.errors import InputError, suggest
 
 USAGE = "khorder export DIR out=FILE"
@@ -43,10 +44,11 @@ def main(arguments: list[str]) -> int:
     axes = name_list(options.pop("axes", ""))
     require_run(folder)
 
-    from khcli.runs import export
-    from khcli.runs.loaded import load
-    from khcli.runs.run import load_problem
-    from khcli.solving.evaluation import as_solved
+    with loading_libraries():
+        from khcli.runs import export
+        from khcli.runs.loaded import load
+        from khcli.runs.stored import load_problem
+        from khcli.solving.evaluation import as_solved
 
     solution = load(folder, mode)
     problem = as_solved(load_problem(folder), solution)

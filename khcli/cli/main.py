@@ -1,5 +1,7 @@
 """The `khorder` command. It imports only what a command needs, so that mistakes answer at once."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -34,6 +36,8 @@ Exit status: 0 done, 1 failed or diverged, 2 bad input, 130 or 143 interrupted."
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if arguments is None:  # the process is the command's own
+        atexit.register(gc.freeze)  # or Python would look for garbage once more as it ends
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a name that the locale cannot spell

@@ -25,7 +25,8 @@ from khcli.cli.files import (
     require_run,
     required_path,
 )
-from khcli.config.overrides import folder_and_options
+from khcli.cli.startup import loading_libraries
+from khcli.config.options import folder_and_options
 from khcli.errors import InputError, suggest
 from khcli.text import counted, require_file
 
@@ -47,12 +48,13 @@ def main(arguments: list[str]) -> int:
     require_file(points)
     require_run(folder)
 
-    from khcli.problems.points.pointfiles import read_chunks
-    from khcli.problems.points.wanted import Wanted
-    from khcli.runs.loaded import load
-    from khcli.runs.prediction import write_table
-    from khcli.runs.run import load_problem
-    from khcli.solving.evaluation import as_solved
+    with loading_libraries():
+        from khcli.problems.points.pointfiles import read_chunks
+        from khcli.problems.points.wanted import Wanted
+        from khcli.runs.loaded import load
+        from khcli.runs.prediction import write_table
+        from khcli.runs.stored import load_problem
+        from khcli.solving.evaluation import as_solved
 
     solution = load(folder, mode)
     problem = as_solved(load_problem(folder), solution)

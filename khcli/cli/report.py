@@ -16,7 +16,8 @@ from typing import Any
 
 from khcli.cli.display import say, show
 from khcli.config.compose import slice_of
-from khcli.config.overrides import folders_and_words, options, parse
+from khcli.config.options import folders_and_words, options
+from khcli.config.overrides import parse
 from khcli.config.slices import read_slice
 from khcli.errors import InputError
 from khcli.reports.summary import summarise
@@ -66,7 +67,7 @@ def main(arguments: list[str]) -> int:
 def _sliced(folder: Path, chosen: Any) -> dict[str, Any]:
     from khcli.runs.loaded import load
     from khcli.runs.picture import picture
-    from khcli.runs.run import load_problem
+    from khcli.runs.stored import load_problem
 
     return picture(load_problem(folder), load(folder), chosen)
 

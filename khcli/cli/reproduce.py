@@ -18,7 +18,8 @@ from pathlib import Path
 from khcli.cli.sweep import check_jobs, finish
 from khcli.config import catalog
 from khcli.config.compose import build
-from khcli.config.overrides import choices, parse, split
+from khcli.config.options import split
+from khcli.config.overrides import choices, parse
 from khcli.errors import InputError
 from khcli.runs.folder import holds_run, locked, slug, write_atomic
 from khcli.sweeps.folder import lay_out

@@ -8,10 +8,11 @@ change that, add jobs=N or hydra/launcher=NAME.
 """
 
 from khcli.cli.progress import Display
+from khcli.cli.startup import loading_libraries
 from khcli.cli.sweep import finish
 from khcli.cli.train import conclude
 from khcli.config.compose import compose
-from khcli.config.overrides import folders_and_words
+from khcli.config.options import folders_and_words
 from khcli.errors import InputError
 from khcli.runs.folder import holds_run, locked
 from khcli.sweeps.launch import Launcher, split_launcher
@@ -37,8 +38,9 @@ def main(arguments: list[str]) -> int:
     if launcher:
         raise InputError(f"{launcher[0]} is for sweeps, and {folder} holds one run")
 
-    from khcli.reports.run import write_run_report
-    from khcli.runs.run import resume
+    with loading_libraries():
+        from khcli.reports.run import write_run_report
+        from khcli.runs.run import resume
 
     with Display() as display:
         result = resume(folder, write_run_report, display, threads)

@@ -17,7 +17,8 @@ from khcli.cli.files import (
     require_run,
     required_path,
 )
-from khcli.config.overrides import folder_and_options
+from khcli.cli.startup import loading_libraries
+from khcli.config.options import folder_and_options
 from khcli.errors import InputError, suggest
 from khcli.text import counted, require_file
 
@@ -37,13 +38,14 @@ def main(arguments: list[str]) -> int:
         require_file(points)
     require_run(folder)
 
-    from khcli.problems.points.pointfiles import read_chunks
-    from khcli.problems.points.wanted import Wanted
-    from khcli.reports.findings import spread_table
-    from khcli.runs.loaded import load
-    from khcli.runs.prediction import write_spread
-    from khcli.runs.run import load_problem
-    from khcli.studies.family.statistics import overall
+    with loading_libraries():
+        from khcli.problems.points.pointfiles import read_chunks
+        from khcli.problems.points.wanted import Wanted
+        from khcli.reports.findings import spread_table
+        from khcli.runs.loaded import load
+        from khcli.runs.prediction import write_spread
+        from khcli.runs.stored import load_problem
+        from khcli.studies.family.statistics import overall
 
     solution, problem = load(folder), load_problem(folder)
     if not problem.parameters:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from khcli.cli.display import complain, say, say_resume_hint, show
 from khcli.cli.progress import SweepDisplay
+from khcli.cli.startup import loading_libraries
 from khcli.config.overrides import expand
 from khcli.errors import Intractable
 from khcli.reports.tables import duration
@@ -40,7 +41,8 @@ def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path
 
     Returns the jobs that are too large to build. Those that have ended are skipped, unless `anew`.
     """
-    from khcli.sweeps.forecast import forecast
+    with loading_libraries():
+        from khcli.sweeps.forecast import forecast
 
     jobs = {sweep.folder(job): job for sweep in sweeps for job in sweep.jobs}
     waiting = list(jobs if anew else unfinished(sweeps))

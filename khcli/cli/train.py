@@ -6,6 +6,7 @@ from typing import Any
 
 from khcli.cli.display import complain, say, say_resume_hint, show
 from khcli.cli.progress import Display
+from khcli.cli.startup import loading_libraries
 from khcli.config.compose import compose
 from khcli.config.ranks import is_distributed
 from khcli.errors import InputError
@@ -24,8 +25,9 @@ def main(arguments: list[str]) -> int:
     if config.out is None and is_distributed():
         folder = _folder_of_rank_zero(folder)
 
-    from khcli.reports.run import write_run_report
-    from khcli.runs.run import run
+    with loading_libraries():
+        from khcli.reports.run import write_run_report
+        from khcli.runs.run import run
 
     with Display() as display:
         result = run(config, folder, write_run_report, display)

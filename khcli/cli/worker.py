@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
+from khcli.cli.startup import loading_libraries
 from khcli.config.schema import Config
 from khcli.engine.observer import Observer
 from khcli.errors import InputError
@@ -36,8 +37,9 @@ def serve() -> None:
     # The input ends when the launcher dies, and no orphan may go on holding a folder.
     jobs = read_lines(sys.stdin.buffer, lambda _: os._exit(0))
 
-    from khcli.reports.run import write_run_report
-    from khcli.runs.run import resume, run
+    with loading_libraries():
+        from khcli.reports.run import write_run_report
+        from khcli.runs.run import resume, run
 
     while True:
         name, stored = jobs.get()

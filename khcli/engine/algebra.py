@@ -1,6 +1,6 @@
 """A singular value decomposition that does not fail."""
 
-import scipy.linalg
+import scipy
 import torch
 from torch import Tensor
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -168,8 +169,6 @@ def _distinct(unit: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _to_grid(
     unit: np.ndarray, values: np.ndarray, margin: float
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    from scipy.interpolate import RBFInterpolator
-
     n, d = unit.shape
     if d > limits.SCATTERED_VARIABLES:
         raise InputError(f"in more than {limits.SCATTERED_VARIABLES} variables it must be a grid")
@@ -178,7 +177,8 @@ def _to_grid(
     grid = np.stack(np.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, d)
     neighbours = None if n <= ALL_AT_ONCE else NEIGHBOURS
     try:
-        return nodes, RBFInterpolator(unit, values, neighbours, kernel="cubic")(grid)
+        through = scipy.interpolate.RBFInterpolator(unit, values, neighbours, kernel="cubic")
+        return nodes, through(grid)
     except (ValueError, np.linalg.LinAlgError):
         raise InputError(
             "its points are too few, or lie on lines or planes; spread them over the domain"
@@ -187,12 +187,10 @@ def _to_grid(
 
 def _spline(nodes: list[np.ndarray], values: np.ndarray) -> Any:
     """The tensor-product spline through values on a grid, found one axis at a time."""
-    from scipy.interpolate import NdBSpline, make_interp_spline
-
     knots, degrees = [], []
     for axis, x in enumerate(nodes):
-        line = make_interp_spline(x, values, k=min(DEGREE, len(x) - 1), axis=axis)
+        line = scipy.interpolate.make_interp_spline(x, values, k=min(DEGREE, len(x) - 1), axis=axis)
         values = np.moveaxis(line.c, 0, axis)
         knots.append(line.t)
         degrees.append(line.k)
-    return NdBSpline(tuple(knots), values, tuple(degrees))
+    return scipy.interpolate.NdBSpline(tuple(knots), values, tuple(degrees))

@@ -4,12 +4,15 @@ Time and not the step runs across, because a hundred Gauss-Newton steps can take
 thousands of the others, and gain more.
 """
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from khcli.reports.style import ERROR, Heading, panels, plain
+from khcli.runs.history import Columns, known
+from khcli.text import counted
 
 TIME = "training time (s)"
 MOST_TERMS = 7  # more curves than this cannot be told apart
@@ -18,10 +21,11 @@ SHADES = ("#ffffff", "#fdeccf", "#dcecf7", "#e0f2e9", "#f3e3ee")
 ERRORS = {"rel_l2": "true", "error_estimate": "estimated"}
 
 
-def draw_convergence(history: pd.DataFrame, path: Path, heading: Heading) -> None:
-    errors = [key for key in ERRORS if key in history and history[key].notna().any()]
-    terms = [column for column in history if column.startswith("loss/")]
-    largest = history[terms].astype(float).median().nlargest(MOST_TERMS).index
+def draw_convergence(history: Columns, path: Path, heading: Heading) -> None:
+    values = {name: known(history, name, "step")[1] for name in history if name != "stage"}
+    errors = [key for key in ERRORS if len(values.get(key, ()))]
+    terms = [name for name in values if name.startswith("loss/") and len(values[name])]
+    largest = sorted(terms, key=lambda term: -np.median(values[term]))[:MOST_TERMS]
     with panels(path, 2 if errors else 1, width=4.4, height=3.3, heading=heading) as axes:
         for term in (term for term in terms if term in largest):
             _curve(axes[0], history, term, label=plain(term.removeprefix("loss/")), lw=1)
@@ -37,20 +41,22 @@ def draw_convergence(history: pd.DataFrame, path: Path, heading: Heading) -> Non
             _shade_stages(panel, history)
 
 
-def _curve(axes: Any, history: pd.DataFrame, column: str, **style: Any) -> None:
-    rows = history.dropna(subset=column)
-    axes.plot(rows["seconds"], rows[column], **{"marker": "o" * (len(rows) < FEW_ROWS), **style})
+def _curve(axes: Any, history: Columns, column: str, **style: Any) -> None:
+    seconds, values = known(history, column, "seconds")
+    axes.plot(seconds, values, **{"marker": "o" * (len(values) < FEW_ROWS), **style})
 
 
-def _shade_stages(axes: Any, history: pd.DataFrame) -> None:
+def _shade_stages(axes: Any, history: Columns) -> None:
     """A shade for each optimizer, with a key above the panel that adds up its steps."""
-    ends = history[history["stage"] != history["stage"].shift(-1)]
-    starts = ends[["seconds", "step"]].shift(fill_value=0)
-    steps = (ends["step"] - starts["step"]).groupby(ends["stage"], sort=False).sum()
-    spans = {}
-    for stage, start, end in zip(ends["stage"], starts["seconds"], ends["seconds"], strict=True):
-        shade = SHADES[list(steps.index).index(stage) % len(SHADES)]
-        label = f"{stage}, {steps[stage]:,} step{'s' * int(steps[stage] != 1)}"
+    stages = history["stage"].tolist()
+    ends = [k for k, stage in enumerate(stages) if stages[k + 1 : k + 2] != [stage]]
+    steps: Counter[str] = Counter()
+    for k, taken in zip(ends, np.diff(history["step"][ends], prepend=0), strict=True):
+        steps[stages[k]] += int(taken)
+    spans, times = {}, [0, *history["seconds"][ends]]
+    for k, start, end in zip(ends, times, times[1:], strict=False):
+        shade = SHADES[list(steps).index(stages[k]) % len(SHADES)]
+        label = f"{stages[k]}, {counted(steps[stages[k]], 'step')}"
         spans[label] = axes.axvspan(start, end, facecolor=shade, edgecolor="0.8", lw=0.5, zorder=0)
     if spans:
         axes.set_xlim(left=0)

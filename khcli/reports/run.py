@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from khcli.reports.convergence import draw_convergence
@@ -14,6 +13,7 @@ from khcli.reports.style import Heading, panels
 from khcli.reports.summary import summarise
 from khcli.reports.sums import draw_sums
 from khcli.runs import folder as files
+from khcli.runs.history import Columns, read_columns
 
 
 def write_run_report(
@@ -27,7 +27,7 @@ def write_run_report(
     out, result = out or folder, files.read_result(folder)
     heading = _heading(result) if result else Heading()
     if (folder / files.HISTORY).exists():
-        draw_convergence(pd.read_csv(folder / files.HISTORY), out / files.CONVERGENCE_PNG, heading)
+        draw_convergence(read_columns(folder / files.HISTORY), out / files.CONVERGENCE_PNG, heading)
     if picture is None and (folder / files.PICTURE).exists():
         with np.load(folder / files.PICTURE) as stored:
             picture = dict(stored)
@@ -38,7 +38,7 @@ def write_run_report(
             draw_sums(picture, out / files.SUMS_PNG, heading)
     if (folder / files.SPECTRUM).exists():
         with panels(out / files.SPECTRUM_PNG, width=4.4, heading=heading) as (axes,):
-            draw_spectrum(axes, pd.read_csv(folder / files.SPECTRUM))
+            draw_spectrum(axes, read_columns(folder / files.SPECTRUM))
             axes.legend()
     if result:  # last, so that it marks a whole report
         files.write_atomic(out / files.TABLE, summarise(result).markdown())
@@ -55,10 +55,11 @@ def _heading(result: dict[str, Any]) -> Heading:
     return Heading(result["problem"], f"Warning: {first_sentence}{more}")
 
 
-def draw_spectrum(axes: Any, spectrum: pd.DataFrame) -> None:
+def draw_spectrum(axes: Any, spectrum: Columns) -> None:
     """The error of each frequency's amplitude during training."""
-    for frequency, rows in spectrum.groupby("frequency"):
-        axes.plot(rows["step"], rows["error"], label=f"frequency {frequency:g}")
+    for frequency in np.unique(spectrum["frequency"]):
+        rows = spectrum["frequency"] == frequency
+        axes.plot(spectrum["step"][rows], spectrum["error"][rows], label=f"frequency {frequency:g}")
     step_axis(axes, "relative error of the amplitude")
 
 

@@ -66,24 +66,40 @@ def panels(
         # A glyph that the font lacks, or a log axis with no data yet, still gives a figure.
         warnings.simplefilter("ignore", UserWarning)
         figure = Figure(figsize=(width * columns, height * rows))
-        top = _write_heading(figure, heading or Heading())
         all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield all_axes
         for axis in (axis for axes in all_axes for axis in (axes.xaxis, axes.yaxis)):
             if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator):
                 _log_ticks(axis)
-        # One pass, where a layout engine would take three. The panels keep their own width.
-        figure.tight_layout(rect=(0, 0, width * columns / figure.get_figwidth(), top))
-        figure.set_layout_engine(None)
+        _lay_out(figure, width * columns, heading or Heading())
         image = io.BytesIO()
         dpi = min(DPI, MOST_PIXELS / max(figure.get_size_inches()))
         figure.savefig(image, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     write_atomic(path, image.getvalue())
 
 
-def _write_heading(figure: Figure, heading: Heading) -> float:
-    """Makes the figure taller for it. Returns the share of the height that is left for panels."""
-    letters = int(LETTERS_PER_INCH * figure.get_figwidth())
+def _lay_out(figure: Figure, width: float, heading: Heading) -> None:
+    """Fits the panels into `width` inches, beside any legend, and adds the heading above them.
+
+    Measuring the labels takes longer than drawing them, so they are measured once: a layout engine
+    would take three passes, and `tight_layout` two if it were given the room to leave.
+    """
+    whole_width, height = figure.get_size_inches()
+    figure.set_figwidth(width)
+    for axes in figure.axes:
+        for each in (axes, *axes.child_axes):
+            each.spines[:].set_in_layout(False)  # they lie within their labels
+    figure.tight_layout()
+    figure.set_layout_engine(None)
+    figure.set_figwidth(whole_width)
+    _write_heading(figure, heading, width)
+    across, up, box = width / whole_width, height / figure.get_figheight(), figure.subplotpars
+    figure.subplots_adjust(box.left * across, box.bottom * up, box.right * across, box.top * up)
+
+
+def _write_heading(figure: Figure, heading: Heading, width: float) -> None:
+    """Makes the figure taller for it."""
+    letters = int(LETTERS_PER_INCH * width)
     styles: list[dict[str, Any]] = [{"fontsize": 10}, {"color": "#B00020"}]
     lines = [
         (line, style)
@@ -94,7 +110,6 @@ def _write_heading(figure: Figure, heading: Heading) -> float:
     figure.set_figheight(inches)
     for index, (line, style) in enumerate(lines, 1):
         figure.text(0.5, 1 - index * LINE_INCHES / inches, plain(line), ha="center", **style)
-    return 1 - LINE_INCHES * len(lines) / inches
 
 
 def unify(all_axes: list[Any]) -> None:

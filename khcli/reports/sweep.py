@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from khcli.reports.convergence import TIME
 from khcli.reports.pivot import tabulate
@@ -15,6 +14,7 @@ from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
 from khcli.reports.trends import draw_rates, draw_trend, is_numeric, slopes
 from khcli.runs.folder import HISTORY, PICTURE, SPECTRUM, write_atomic
+from khcli.runs.history import known, read_columns
 from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Sweep
 
@@ -75,8 +75,7 @@ def _draw_runs(sweep: Sweep, runs: list[Row], keys: list[str], out: Path) -> Non
             for row in rows:
                 colour = f"C{colours.index(tuple(row[key] for key in series))}"
                 for name, path in having(HISTORY, [row], series):
-                    history = pd.read_csv(path).dropna(subset=column)
-                    axes.plot(history[along], history[column], colour, label=name)
+                    axes.plot(*known(read_columns(path), column, along), colour, label=name)
             axes.set_title(plain(label(split, part)))
             step_axis(axes, ERROR if column == "rel_l2" else "loss")
             axes.set_xlabel(TIME if along == "seconds" else along)
@@ -84,7 +83,7 @@ def _draw_runs(sweep: Sweep, runs: list[Row], keys: list[str], out: Path) -> Non
     if spectra := having(SPECTRUM, runs, keys):
         with panels(out / "spectrum.png", len(spectra), across=4) as all_axes:
             for axes, (name, path) in zip(all_axes, spectra, strict=True):
-                draw_spectrum(axes, pd.read_csv(path))
+                draw_spectrum(axes, read_columns(path))
                 axes.set_title(name)
             unify(all_axes)
     if any(job.paper for job in sweep.jobs) and (fields := having(PICTURE, runs, keys)):

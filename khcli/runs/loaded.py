@@ -16,7 +16,6 @@ from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.problems.domains.domain import Domain
 from khcli.runs import checkpoint
-from khcli.runs.run import load_problem
 from khcli.text import counted
 
 TILE = 2**12  # points at once, for a model that needs many numbers for each
@@ -79,7 +78,9 @@ class LoadedSolution(Solution):
 
     @cached_property
     def _domain(self) -> Domain:
-        """Read when first needed: the values need the checkpoint alone."""
+        """Read when first needed: the values need the checkpoint alone, and no sympy."""
+        from khcli.runs.stored import load_problem
+
         return load_problem(self.folder).domain
 
     def _checked(self, x: Any) -> Tensor:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 import yaml
 
@@ -26,6 +25,7 @@ from khcli.problems.points.deviations import deviation_names
 from khcli.problems.problem import Problem
 from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
 from khcli.runs.gallery import gallery
+from khcli.runs.history import write_rows
 from khcli.runs.migrations import FORMAT
 from khcli.runs.picture import picture
 from khcli.solving.assessment import Assessment
@@ -166,11 +166,9 @@ def write_result(
 def write_history(folder: Path, solver: Solver) -> None:
     losses = [f"loss/{term.name}" for term in solver.problem.terms]
     columns = ["step", "stage", "seconds", "loss", "rel_l2", "beta", *losses, "error_estimate"]
-    history = pd.DataFrame(solver.progress.history, columns=columns)
-    write_atomic(folder / HISTORY, history.to_csv(index=False))
-    if solver.progress.spectrum:
-        spectrum = pd.DataFrame(solver.progress.spectrum)
-        write_atomic(folder / SPECTRUM, spectrum.to_csv(index=False))
+    write_rows(folder / HISTORY, columns, solver.progress.history)
+    if spectrum := solver.progress.spectrum:
+        write_rows(folder / SPECTRUM, list(spectrum[0]), spectrum)
 
 
 def write_picture(folder: Path, config: Config, solver: Solver, error: Estimate | None) -> None:

@@ -5,8 +5,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from khcli.config.schema import Config
 from khcli.engine import machine
 from khcli.engine.driver import Driver
@@ -16,10 +14,11 @@ from khcli.engine.solver import Setup, Solver
 from khcli.engine.stopping import Diverged
 from khcli.engine.team import Team
 from khcli.errors import InputError
-from khcli.problems.problem import Problem, build_problem
+from khcli.problems.problem import Problem
 from khcli.runs import checkpoint, record
 from khcli.runs.folder import CONFIG, OUTPUTS, RESULT, TABLE, locked, read_result
 from khcli.runs.signals import deferred_signals
+from khcli.runs.stored import load_problem, read_config
 from khcli.solving.assessment import assess, settle_ending
 from khcli.solving.evaluation import ErrorMonitor
 from khcli.solving.prepare import prepare
@@ -62,24 +61,6 @@ def resume(
         # Another process may have written a later checkpoint before this one had the lock.
         driver = restore(problem, checkpoint.read(folder), setup)
         return _finish(folder, config, driver, received, report)
-
-
-def load_problem(folder: Path | str) -> Problem:
-    return build_problem(read_config(Path(folder)).problem, Path(folder))
-
-
-def read_config(folder: Path) -> Config:
-    path = folder / CONFIG
-    try:
-        config = Config.from_stored(yaml.safe_load(path.read_bytes()))
-    except OSError as error:
-        raise InputError(f"{folder} is no run folder: {CONFIG}: {error.strerror}") from error
-    except (yaml.YAMLError, KeyError, TypeError):
-        config = None
-    if config is None or not isinstance(config.problem, dict):
-        read_result(folder)  # refuses a newer format by its name
-        raise InputError(f"{path} is damaged, or is no run's config")
-    return config
 
 
 def _setup(config: Config, problem: Problem, plan: Plan, observer: Observer | None) -> Setup:

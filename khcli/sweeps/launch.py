@@ -22,7 +22,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from khcli.config.compose import compose, initialize
 from khcli.config.hydra_private import make_launcher
-from khcli.config.overrides import is_hydra, split
+from khcli.config.options import split
+from khcli.config.overrides import is_hydra
 from khcli.config.ranks import is_distributed
 from khcli.config.schema import Config
 from khcli.config.validate import first_line

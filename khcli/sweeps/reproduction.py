@@ -10,7 +10,8 @@ from pathlib import Path
 import yaml
 
 from khcli.config import catalog
-from khcli.config.overrides import expand, split
+from khcli.config.options import split
+from khcli.config.overrides import expand
 from khcli.config.schema import LATER_KEYS, Config
 from khcli.errors import InputError
 from khcli.runs.folder import holds_run

@@ -8,6 +8,7 @@ flow in the plane. That many conditions go on the two ends together, and usually
 from collections.abc import Collection
 
 import numpy as np
+import scipy
 from torch import Tensor
 
 from khcli.analysis.posedness.linearised import NEGLIGIBLE, SAMPLES, have, slopes_at
@@ -62,10 +63,9 @@ def _bound(orders: np.ndarray) -> list[int]:
     """[equation, field, axis], with -1 where a field is absent -> the order along each axis."""
     if len(orders) == 1:
         return orders[0, 0].clip(0).tolist()
-    from scipy.optimize import linear_sum_assignment
-
     weights = np.where(orders < 0, -10 * len(orders), orders).transpose(2, 0, 1)
-    return [max(int(w[linear_sum_assignment(w, maximize=True)].sum()), 0) for w in weights]
+    best = (w[scipy.optimize.linear_sum_assignment(w, maximize=True)] for w in weights)
+    return [max(int(matched.sum()), 0) for matched in best]
 
 
 def _system_orders(problem: Problem) -> list[int]:

@@ -1,31 +1,14 @@
 """An eigenvalue problem on a box, as a sum of products of operators in one variable each."""
 
-import math
 from dataclasses import dataclass
-from functools import lru_cache, reduce
 
 import torch
-from sympy import Expr
 from torch import Tensor
 
 from khcli.analysis.eigenproblem import Pencil
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import Problem
-from khcli.problems.symbolic.algebra import (
-    CACHE,
-    add,
-    call,
-    factors,
-    head,
-    multiply,
-    number,
-    power,
-    rebuild,
-    scaled,
-    subtract,
-    symbols,
-)
-from khcli.problems.symbolic.separable import MOST_PRODUCTS, NotSeparable, separate
+from khcli.problems.symbolic.separable import MOST_PRODUCTS, NotSeparable, expanded, separate
 
 FACE_POINTS = 8
 
@@ -48,7 +31,7 @@ def as_products(problem: Problem, pencil: Pencil, x: Tensor) -> Products:
         raise NotSeparable("it is not one equation of second order")
     try:
         parts = [
-            separate(_expanded(each), space, x) for each in (mass[space.jet()], *stiffness.values())
+            separate(expanded(each), space, x) for each in (mass[space.jet()], *stiffness.values())
         ]
     except NotSeparable:
         raise NotSeparable(
@@ -97,33 +80,3 @@ def obstacle(problem: Problem, pencil: Pencil) -> str | None:
     except NotSeparable as error:
         return str(error)
     return None
-
-
-@lru_cache(CACHE)
-def _expanded(expression: Expr) -> Expr:
-    """With exp, sin and cos of sums, and powers of products, written as products."""
-    if len(symbols(expression)) <= 1:
-        return expression
-    arguments, name = [_expanded(each) for each in expression.args], head(expression)
-    terms = _terms(arguments[0])
-    if name == "exp" and terms[1:]:
-        return multiply(*(call("exp", term) for term in terms))
-    if name in ("sin", "cos") and 1 < len(terms) <= math.log2(MOST_PRODUCTS):
-        waves = ((call("sin", term), call("cos", term)) for term in terms)
-        return reduce(_of_sum, waves)[name == "cos"]
-    if name == "Pow" and arguments[0].is_Mul and arguments[1].is_Integer:
-        return multiply(*(power(factor, arguments[1]) for factor in arguments[0].args))
-    return rebuild(expression, arguments)
-
-
-def _terms(expression: Expr) -> list[Expr]:
-    constant, rest = factors(expression)
-    if len(rest) != 1 or not rest[0].is_Add:
-        return [scaled(constant, rest)]
-    return [multiply(number(constant), term) for part in rest[0].args for term in _terms(part)]
-
-
-def _of_sum(a: tuple[Expr, Expr], b: tuple[Expr, Expr]) -> tuple[Expr, Expr]:
-    """The sine and the cosine of a sum, from those of its two terms."""
-    sine = add(multiply(a[0], b[1]), multiply(a[1], b[0]))
-    return sine, subtract(multiply(a[1], b[1]), multiply(a[0], b[0]))

@@ -48,7 +48,8 @@ STALLED = Findings(error=1e-3, tail=1, mismatch=5e-4, gain=1, gap=1, damping=1e-
 
 
 def prepared(spec, **keys):
-    settings = [Setting(key, value) for key, value in {"problem": spec, **keys}.items()]
+    keys = {"problem": spec, "model": "khorder", **keys}
+    settings = [Setting(key, value) for key, value in keys.items()]
     return prepare(build(settings))[:2]
 
 
@@ -258,7 +259,7 @@ def test_a_fixed_plan_is_advised_on_what_holds_it_back(problem, keys, advice):
 
 
 def test_initial_values_get_half_of_the_boundary_beside_periodic_faces():
-    words = ["problem=heat6d", "problem.exact=null", "+problem.periodic=x"]
+    words = ["model=khorder", "problem=heat6d", "problem.exact=null", "+problem.periodic=x"]
     words += ["problem.equation=u_t = laplace(u)", "problem.conditions.t_min=u = sin(pi*x[1])"]
     problem, plan, _ = prepare(compose([*words, "problem.conditions.rest=null"]))
     start = [term.name for term in problem.terms].index("t_min")

@@ -229,7 +229,7 @@ def test_torchrun_refines_as_one_process_would(torchrun, khorder, tmp_path):
     (tmp_path / "fit.yaml").write_text(
         "d: 4\nvariables: {x: [0, 1]}\nequation: u = exp(x1*x2*x3*x4)"
     )
-    words = ["train", "problem=fit.yaml", "accuracy=0.1"]
+    words = ["train", "model=khorder", "problem=fit.yaml", "accuracy=0.1"]
     process = torchrun(*words, "out=two")
     assert khorder(*words, "out=one").status == 0
     code, output = end(process)

@@ -22,7 +22,7 @@ class Meter:
     poll: Callable[[], None] = lambda: None
 
     def spend(self, products: float = 0, moved: float = 0, calls: float = 0) -> None:
-        self.spent += products / PRODUCTS + moved / MOVED + calls * CALL
+        self.spent += float(products / PRODUCTS + moved / MOVED + calls * CALL)
         self.poll()
         self.require_time(0)
 

@@ -38,13 +38,13 @@ class Question(Enum):
         return Question.MODES if problem.eigenvalue else Question.SOLUTION
 
 
-def network_key(config: Config, problem: Problem) -> str | None:
+def network_key(config: Config, problem: Problem, settings: bool = True) -> str | None:
     """The first thing that the user has fixed about a network or its training, if any."""
     if config.recipe == "paper":
         return "recipe=paper"
     for key in (*COUNTS, "activation"):
         value = getattr(config, key)
-        if value is None and problem.settings.get(key, AUTO) != AUTO:
+        if value is None and settings and problem.settings.get(key, AUTO) != AUTO:
             return f"the problem's setting of {key}"
         if value not in (None, AUTO):
             return f"{key}={value}"
@@ -88,8 +88,12 @@ class Method(ABC):
         """Why it cannot take this problem, if it cannot: a clause that can follow "as"."""
 
     def objection(self, request: Request) -> str | None:
-        """The same for the keys and the machine. By default it sizes itself, on one CPU."""
-        key = request.network_key
+        """The same for the keys and the machine. By default it sizes itself, on one CPU.
+
+        A model that is named wins over the problem's own `settings`, as any key does.
+        """
+        config = request.config
+        key = network_key(config, request.problem, settings=config.model.name == AUTO)
         return request.unfit_for_one_cpu or (key and f"{key} asks for a network")
 
     @abstractmethod

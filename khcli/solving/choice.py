@@ -12,6 +12,7 @@ from khcli.errors import InputError
 from khcli.methods.narrow.method import NarrowMethod
 from khcli.methods.network.method import NetworkMethod
 from khcli.methods.spectral.method import MeshModesMethod, SpectralMethod
+from khcli.methods.tensor_train.method import TrainMethod
 from khcli.methods.tensor_train.modes.method import TrainModesMethod
 from khcli.problems.problem import Problem
 from khcli.studies.methods import FamilyStudy, InverseStudy
@@ -20,6 +21,7 @@ from khcli.text import located
 SPECTRAL = SpectralMethod()
 METHODS: list[Method] = [
     SPECTRAL,
+    TrainMethod(),
     NarrowMethod(),
     NetworkMethod(referee=SPECTRAL),
     InverseStudy(SPECTRAL),

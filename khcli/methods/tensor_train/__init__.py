@@ -1,1 +1,1 @@
-"""Solutions as tensor trains: products of small matrices, one for each variable."""
+"""The tensor-product basis with its weights kept as a tensor train, for problems on a box."""

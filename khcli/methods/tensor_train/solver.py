@@ -1,0 +1,134 @@
+"""A run of the tensor train. A round makes a better solution, and so measures the one before it."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from khcli.analysis.survey import Survey
+from khcli.engine.estimate import DOUBTFUL, Estimate
+from khcli.engine.plan import SurveyedPlan, first_sizes
+from khcli.engine.solver import Solver, State
+from khcli.engine.stopping import Ending, Stopped
+from khcli.engine.trail import Candidate, Patience
+from khcli.jets import Needs
+from khcli.methods.tensor_train import stored
+from khcli.methods.tensor_train.rounds import LEAST_GAIN, LEAST_VARIATION, Ladder, Level, distance
+from khcli.models.solution import Solution
+
+LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
+TRIAL = 0.25  # of the budget: what it may spend with no good solution, if another method waits
+DEAR = 0.1  # of the budget that is left: after so dear a round, the next aims at the least gain
+PICTURED = 10**5  # points, at which a picture may ask for the error
+
+
+class TrainSolver(Solver[SurveyedPlan]):
+    """State: the `last` level, which is yet to be measured, with its `cost` and the `surprise` of
+    the one before; and the `kept` solution's errors, with the better one that showed them."""
+
+    optimizer = "galerkin"
+
+    @cached_property
+    def ladder(self) -> Ladder:
+        offsets, scales = first_sizes(self.plan.survey, len(self.problem.fields))
+        return Ladder(self.problem, offsets.hypot(scales).numpy(), self.meter)
+
+    @property
+    def patience(self) -> Patience:
+        return Patience(rounds=3, gain=0.5)
+
+    def blank(self) -> Solution:
+        return stored.zero(self.problem)
+
+    def describe_plan(self) -> str:
+        return "Galerkin's method, with the degrees and ranks that the accuracy needs"
+
+    def step(self) -> Candidate:
+        ladder, state, meter = self.ladder, self.working_state, self.meter
+        with self._on_trial():
+            last = stored.unpack(ladder, state["last"]) if state else ladder.first()
+            spent, surprise = meter.spent, state.get("surprise", 1.0)
+            goal = max(self.aim, 0.0) / 2
+            if state.get("cost", 0.0) > DEAR * (meter.limit - spent) or not goal:
+                goal = last.doubt / LEAST_GAIN
+            try:
+                better = ladder.after(last, goal, surprise)
+            except Stopped as stopped:
+                if state:
+                    raise
+                return self._unmeasured(last, stopped.ending)
+        errors, cost = distance(last, better, meter), meter.spent - spent
+        error = float((errors / better.variations).max())
+        fields = (errors / better.norms.clip(better.variations)).clip(max=LARGEST)
+        self._model = stored.as_model(ladder, last)
+        scales = first_sizes(self.plan.survey, len(self.problem.fields))[1][ladder.form.fields]
+        self._judged = {
+            "fields": fields.tolist(),
+            "of_variation": min(error, LARGEST),
+            "over_survey": float((better.variations * ladder.sizes / scales.numpy()).max()),
+            "varies": bool(better.norms.any() and better.varying > 2 * LEAST_VARIATION),
+        }
+        self.working_state = {
+            **state,
+            "last": stored.pack(better),
+            "cost": cost,
+            "surprise": error / last.doubt,
+        }
+        self.log(self._model, {"loss": error**2}, float(fields.max()))
+        network = self._model.network
+        size, words = network.blueprint.size, network.describe()
+        return Candidate(error, float(fields.max()), size, words, next_cost=cost)
+
+    def _unmeasured(self, first: Level, ending: Ending) -> Candidate:
+        self._model, self._judged = stored.as_model(self.ladder, first), {}
+        self.log(self._model, {"loss": first.doubt**2}, None)
+        network = self._model.network
+        return Candidate(math.inf, None, network.blueprint.size, network.describe(), ending=ending)
+
+    @contextmanager
+    def _on_trial(self) -> Iterator[None]:
+        """Leaves most of the budget to the next method, until there is a fair solution."""
+        meter, best = self.meter, self.trail.best
+        if not self.plan.fallback or (best is not None and best <= DOUBTFUL):
+            yield
+            return
+        limit, overdraft = meter.limit, meter.overdraft
+        meter.limit, meter.overdraft = max(TRIAL * limit, min(limit, 5.0)), 0.0
+        try:
+            yield
+        finally:
+            meter.limit, meter.overdraft = limit, overdraft
+
+    def keep(self) -> Solution:
+        kept: State = self._judged and {**self._judged, "better": self.working_state["last"]}
+        self.working_state = {**self.working_state, "kept": kept}
+        return self._model
+
+    def estimate(self) -> Estimate | str:
+        if not (kept := self.working_state.get("kept")):
+            return f"there is no second solution to compare with, as {self.ending}"
+        better = stored.as_model(self.ladder, stored.unpack(self.ladder, kept["better"]))
+
+        def at(x: Tensor) -> Tensor:
+            return (self.solution.jet(x, Needs()) - better.jet(x, Needs())).abs().T.squeeze(1)
+
+        fields = np.repeat(kept["fields"], len(self.problem.fields) // len(kept["fields"])).tolist()
+        method = "solving again at higher degrees and ranks"
+        return Estimate(max(fields), kept["of_variation"], fields, method, at, PICTURED)
+
+    @property
+    def survey(self) -> Survey:
+        """With the sizes that were found: in many variables the survey's points miss a peak."""
+        guessed, kept = self.plan.survey, self.working_state.get("kept")
+        if not kept:
+            return guessed
+        scales = [kept["over_survey"] * each for each in guessed.term_scales]
+        return replace(guessed, term_scales=scales, driven=guessed.driven or kept["varies"])
+
+    def facts(self) -> dict[str, Any]:
+        return {**super().facts(), "rank": self.solution.network.rank}

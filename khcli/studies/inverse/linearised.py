@@ -9,9 +9,9 @@ from torch import Tensor
 
 from khcli.engine.algebra import svd
 from khcli.studies.inverse.measured import Measured, pins
+from khcli.studies.inverse.noise import Noise, judged_alone
 from khcli.studies.inverse.unknowns import Unknowns
 
-FEWEST = 8  # values of a field, from which it gets a noise of its own
 PINNING = 1e2  # a condition on a field weighs as much as so many of the best measurements
 TANGLED = 1e-4  # of the largest singular value: the data say nothing of a direction below it
 IDLE = 1e-7  # of the data's variation: an unknown that changes them by less has no effect
@@ -19,26 +19,6 @@ STRENGTHS = 10 ** torch.arange(4, -16.1, -0.25, dtype=torch.float64)  # see `smo
 WEAKENING = 100.0  # the most that the strength is divided by from one step to the next
 HELD_OUT = 2000  # rows at most, each in turn
 AS_GOOD = 1.0  # in variances of the noise: of such strengths, the largest is taken
-
-
-def noise_of(data: Measured, computed: Tensor, used: float, floor: float) -> Tensor:
-    """[n]: each value's standard deviation, by the misfit of a model with `used` free numbers.
-
-    It is at least `floor` of the data's variation. Stated deviations keep their proportions.
-    """
-    groups, spreads = data.groups, data.spreads
-    shape = spreads if data.deviations is None else data.deviations
-    if data.deviations is not None or min(int(group.sum()) for group in groups) < FEWEST:
-        groups = [torch.ones_like(groups[0])]
-    noise, free = shape.clone(), len(data) - used
-    if free < 0.5 and data.deviations is not None:
-        return noise
-    for group in groups:
-        square = ((computed - data.values) / shape)[group].square().mean()
-        noise[group] *= (square * len(data) / max(free, 1)).sqrt()
-    return noise.maximum(
-        floor * spreads * shape / shape.max() if len(groups) == 1 else floor * spreads
-    )
 
 
 @dataclass(frozen=True)
@@ -110,7 +90,26 @@ class Linearised:
     @cached_property
     def used(self) -> float:
         """The number of values that the fit uses up: the trace of its hat matrix."""
-        return float(self._decomposition[0][: len(self.data), self._seen].square().sum())
+        return float(self._basis.square().sum())
+
+    def judge_noise(self, elsewhere: float) -> Noise:
+        """`elsewhere` is the number of values that an anchored solution uses up besides."""
+        freedoms = 1 - self._basis.square().sum(1) - elsewhere / len(self.data)
+        is_counted = not (elsewhere or self.unknowns.series)
+        effects = self.matrix[: len(self.data)] * self.noise[:, None] if is_counted else None
+        return Noise(self.data, self.computed, freedoms, judged_alone(self.data, effects))
+
+    def with_noise(self, elsewhere: float, floor: float) -> "Linearised":
+        """Weighted by the noise that its misfit shows."""
+        fit = self
+        for _ in range(2 if self.data.groups[1:] else 1):  # new weights move the fields' leverages
+            fit = replace(fit, noise=fit.judge_noise(elsewhere).deviations(floor))
+        return fit
+
+    def variances(self, entry: int) -> Tensor:
+        """The part of an entry's variance that comes from each measured field."""
+        squares = (self._basis @ self.spread[entry]).square()
+        return torch.stack([squares[group].sum() for group in self.data.groups])
 
     def smoothed(self, last: float) -> "Linearised":
         """With the strength that best predicts each row from all the others.
@@ -151,6 +150,11 @@ class Linearised:
         padded = torch.nn.functional.pad(self.matrix / norms, (0, 0, 0, short))
         left, values, right = svd(padded)
         return left[: len(self.matrix)], values, right, norms
+
+    @cached_property
+    def _basis(self) -> Tensor:
+        """U [n, K]: the hat matrix is U Uᵀ, and weighted noise e moves the vector by L Uᵀ e."""
+        return self._decomposition[0][: len(self.data), self._seen]
 
     @cached_property
     def _seen(self) -> Tensor:

@@ -20,8 +20,9 @@ from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.sources import TESTING, generator, sobol
 from khcli.problems.problem import Problem
 from khcli.studies.forward import COARSE, Fields, Forward, Function, ServesStudies
-from khcli.studies.inverse.linearised import Linearised, noise_of
+from khcli.studies.inverse.linearised import Linearised
 from khcli.studies.inverse.measured import Measured, all_fields, deviations
+from khcli.studies.inverse.noise import noise_of
 from khcli.studies.inverse.trials import Trial, Trials
 from khcli.studies.inverse.unknowns import Unknowns
 from khcli.studies.inverse.verdict import Verdict
@@ -308,8 +309,7 @@ class InverseSolver(Solver[SurveyedPlan]):
         fit = Linearised(self.unknowns, data, *parts, noise, free, search.strength)
         if search.varying and (smooth or not search.strength):
             fit = fit.smoothed(fit.strength)
-        noise = noise_of(data, trial.computed, search.used + fit.used, floor)
-        return replace(fit, noise=noise)
+        return fit.with_noise(search.used, floor)
 
     def _misfit(self, trial: Trial) -> float:
         """Relative to the data's variation."""

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import special
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from khcli.studies.inverse.linearised import Linearised
+from khcli.studies.inverse.noise import Noise
 from khcli.text import listed
 
 CONFIDENCE = 0.95
@@ -37,17 +38,21 @@ class Verdict:
     @cached_property
     def intervals(self) -> dict[str, dict[str, float]]:
         """Student's, widened by the most that the solver's own error can move a constant."""
-        fit, unknowns, free = self.fit, self.fit.unknowns, len(self.fit.data) - self.used
-        level = (1 + CONFIDENCE) / 2
-        factor = stats.t.ppf(level, max(free, 1)) if free > 0.5 else stats.norm.ppf(level)
-        factor = math.hypot(factor, float((self.solver_errors / fit.noise).norm()))
+        fit, unknowns, level = self.fit, self.fit.unknowns, (1 + CONFIDENCE) / 2
+        by_solver = float((self.solver_errors / fit.noise).norm())
         found, values, slopes = {}, unknowns.values(fit.vector), unknowns.slopes(fit.vector)
         for k, each in enumerate(unknowns.constants):
-            half = factor * abs(slopes[k]) * float(fit.spread[k].norm())
+            free = self._judged.freedom_of(fit.variances(k))
+            factor = special.stdtrit(max(free, 1), level) if free > 0.5 else special.ndtri(level)
+            half = math.hypot(factor, by_solver) * abs(slopes[k]) * float(fit.spread[k].norm())
             half, value = math.inf if each.name in self.undetermined else half, values[each.name]
             low, high = max(value - half, each.low), min(value + half, each.high)
             found[each.name] = {"value": value, "low": low, "high": high}
         return found
+
+    @cached_property
+    def _judged(self) -> Noise:
+        return self.fit.judge_noise(self.used - self.fit.used)
 
     @cached_property
     def undetermined(self) -> list[str]:
@@ -69,10 +74,11 @@ class Verdict:
     def noise(self) -> dict[str, float]:
         """The standard deviation that the misfit shows, for each field that was measured."""
         data, names = self.fit.data, self.fit.unknowns.problem.fields
-        share = len(data) / max(len(data) - self.used, 1)
         squares = (self.fit.computed - data.values).square()
         return {
-            names[int(data.field[group][0])]: math.sqrt(share * float(squares[group].mean()))
+            names[int(data.field[group][0])]: math.sqrt(
+                float(squares[group].sum()) / max(self._judged.freedom(group), 1)
+            )
             for group in data.groups
         }
 
@@ -86,7 +92,7 @@ class Verdict:
         return found
 
     def warnings(self) -> list[str]:
-        return [*self._tangles(), *self._bounds(), *self.misfits()]
+        return [*self._tangles(), *self._bounds(), *self._borrowed(), *self.misfits()]
 
     def misfits(self) -> list[str]:
         """Noise is independent from row to row. What the model lacks is alike nearby."""
@@ -107,7 +113,7 @@ class Verdict:
                 )
         if data.deviations is not None and not found and (misfit.abs() > floor).any():
             total, free = self._chi_square
-            if stats.chi2.sf(total, free) < UNLIKELY:
+            if special.chdtrc(free, total) < UNLIKELY:
                 found.append(
                     f"the model does not fit its data to their stated deviations: it misses "
                     f"by {math.sqrt(total / free):.2g} times as much, which the intervals allow for"
@@ -167,6 +173,22 @@ class Verdict:
             if abs(first / second - sign) < 0.01:
                 return f": they fix only {text.join(names)} = {value:.4g}"
         return ""
+
+    def _borrowed(self) -> list[str]:
+        """Names the intervals that rest on a field whose noise is taken from the other fields."""
+        if self.fit.data.deviations is not None or len(self.noise) == 1:
+            return []
+        few = ~torch.tensor(self._judged.alone)
+        parts = {name: self.fit.variances(k) for k, name in enumerate(self.intervals)}
+        resting = [name for name, part in parts.items() if part[few].sum() > part[~few].sum()]
+        if not resting:
+            return []
+        fields = [name for name, is_few in zip(self.noise, few, strict=True) if is_few]
+        return [
+            f"there are too few values of {_and(fields)} to show their noise, so all fields are "
+            f"taken to have the same, relative to their variation. The intervals of "
+            f"{_and(resting)} rest on that: give the data a column of standard deviations"
+        ]
 
     def _bounds(self) -> list[str]:
         vector, (low, high) = self.fit.vector, self.fit.unknowns.bounds

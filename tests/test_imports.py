@@ -1,6 +1,7 @@
 """The package's shape, read from its source: imports inside functions count too."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -63,6 +64,37 @@ def test_imports_run_one_way():
 )
 def test_a_backward_import_is_seen_in_any_form(source):
     assert list(backwards(source, ("khcli", "models"), "models"))
+
+
+def test_no_method_imports_another():
+    for name, source, package, part in modules():
+        if part == "methods":
+            used = {
+                each.split(".")[2] for each in imported(source, package) if "khcli.methods." in each
+            }
+            assert used <= set(package[2:3]), name
+
+
+def test_only_the_list_of_methods_and_the_migrations_name_a_method():
+    naming = {
+        name
+        for name, source, package, part in modules()
+        if part != "methods" and any("khcli.methods." in each for each in imported(source, package))
+    }
+    assert naming <= {"solving/choice", "runs/format2"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    sources = {"khcli." + name.replace("/", "."): rest[:2] for name, *rest in modules()}
+    graph = {}
+    for name, module in sources.items():
+        names = set(imported(*module))
+        graph[name] = (names | {each.rpartition(".")[0] for each in names}) & sources.keys()
+    TopologicalSorter(graph).prepare()  # or a CycleError, which names the circle
+
+
+def test_each_module_opens_with_what_it_is_for():
+    assert not [name for name, source, *_ in modules() if not ast.get_docstring(ast.parse(source))]
 
 
 def test_one_file_uses_hydras_private_api():

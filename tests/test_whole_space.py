@@ -12,6 +12,7 @@ import torch
 
 import khcli
 from khcli.analysis.checks import check_problem
+from khcli.analysis.paths.cloud import region_of
 from khcli.cli.main import main
 from khcli.config.compose import build
 from khcli.config.overrides import Setting
@@ -21,10 +22,9 @@ from khcli.engine.solver import Setup
 from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.methods.narrow import estimate
-from khcli.methods.narrow.cloud import region_of
 from khcli.methods.narrow.fit import Fit
-from khcli.methods.narrow.method import NETWORK
 from khcli.methods.narrow.model import Model
+from khcli.methods.narrow.solver import NETWORK
 from khcli.methods.narrow.structure import alike, coupled_pairs
 from khcli.models.autograd_jet import autograd_jet
 from khcli.models.narrow import Form, Narrow

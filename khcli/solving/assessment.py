@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from khcli.engine.estimate import DOUBTFUL, Estimate
 from khcli.engine.solver import Solver
 from khcli.engine.stopping import Ending, Stop
-from khcli.methods.network.training.objective import Part
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.solving.evaluation import as_solved, field_errors, known_values, relative_error
@@ -93,8 +92,11 @@ def _residuals(solver: Solver) -> dict[str, float]:
     source, residuals = uniform(generator(TESTING, 1)), {}
     corners = find_corners(problem.domain) if survey and survey.singular else None
     for term, scale in zip(problem.terms, solver.term_scales, strict=True):
-        part = Part.on(term, term.sample(FRESH, source), solution, corners)
-        r, _ = part.at(solution.jet(part.points.x.to(solution.device), term.needs))
+        points, device = term.sample(FRESH, source), solution.device
+        r, _ = term.bind(points, device)(solution.jet(points.x.to(device), term.needs), slice(None))
+        if corners and (fade := corners.fade(term, points, bool(solution.singular))) is not None:
+            r = r * fade.to(device)
+        r = r[0::2] + r[1::2] if term.paired else r
         residuals[term.name] = float(r.square().mean().sqrt()) / scale
     return residuals
 

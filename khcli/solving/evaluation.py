@@ -7,10 +7,10 @@ from torch import Tensor
 
 from khcli.analysis.eigenproblem import read_pencil
 from khcli.analysis.mode_window import find_well
+from khcli.analysis.paths.cloud import region_of
 from khcli.analysis.posedness.whole_space import MANY_VARIABLES
 from khcli.engine.progress import Monitor, Progress
 from khcli.jets import Needs, Points
-from khcli.methods.narrow.cloud import region_of
 from khcli.models.modes import Modes
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator, uniform

@@ -7,8 +7,8 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from khcli.analysis.paths.walker import Crossing, normal, uniform
 from khcli.methods.narrow.model import Model
-from khcli.methods.narrow.paths import Crossing, normal, uniform
 
 REPEATS, BATCHES = 16, 4  # paths from each point, and their batches in a median of means
 STRIDE = 0.3  # of the cloud's local size: a steady path's step, and a step between walls

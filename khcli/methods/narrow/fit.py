@@ -8,10 +8,10 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from khcli.analysis.paths.cloud import Cloud
 from khcli.engine.gauss_newton import linearise
 from khcli.engine.team import Team
 from khcli.jets import Points
-from khcli.methods.narrow.cloud import Cloud
 from khcli.methods.narrow.model import Model
 from khcli.problems.domains import sources
 from khcli.problems.terms import Term

@@ -1,27 +1,16 @@
-"""khorder's narrow form, as an entry in the list of methods, and its plan."""
-
-from dataclasses import dataclass
+"""khorder's narrow form, as an entry in the list of methods."""
 
 from khcli import limits
 from khcli.analysis.posedness.whole_space import MANY_VARIABLES, obstacle
 from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, changed
 from khcli.engine.method import Method, Request
-from khcli.engine.plan import Plan
 from khcli.engine.solver import Setup, Solver
 from khcli.errors import InputError
+from khcli.methods.narrow.plan import NarrowPlan
 from khcli.problems.problem import Problem
 
-NETWORK = "khcli.models.narrow.Narrow"
 MOST = {"p": 256, "inner_outputs": 16, "gw": 64, "gd": 4, "points": 10**5, "boundary_points": 10**5}
 """The sizes that a user may fix, and how large each may be."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class NarrowPlan(Plan):
-    """What the user has fixed. The solver finds the coordinates, and all other sizes."""
-
-    sizes: dict[str, int]
-    steps: int | None
 
 
 class NarrowMethod(Method):

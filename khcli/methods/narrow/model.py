@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from khcli.analysis.diffusion import Coefficients
+from khcli.analysis.paths.cloud import Region
 from khcli.engine.meter import Meter
 from khcli.jets import Needs, Points
-from khcli.methods.narrow.cloud import Region
 from khcli.models.narrow import Channels, Narrow
 from khcli.models.narrow_basis import Table
 from khcli.models.solution import Solution

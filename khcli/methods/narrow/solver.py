@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from numpy.random import Generator
 
+from khcli.analysis.paths.cloud import FARTHEST, Region, region_of
 from khcli.config.schema import NEWTON, Config
 from khcli.engine.estimate import DOUBTFUL, Estimate
 from khcli.engine.meter import Meter
@@ -20,10 +21,9 @@ from khcli.engine.stopping import Diverged, Ending, Stop
 from khcli.engine.trail import Candidate, Patience
 from khcli.errors import InputError
 from khcli.methods.narrow import estimate, structure
-from khcli.methods.narrow.cloud import FARTHEST, Region, region_of
 from khcli.methods.narrow.fit import FIRST_DAMPING, Fit
-from khcli.methods.narrow.method import NETWORK, NarrowPlan
 from khcli.methods.narrow.model import Model
+from khcli.methods.narrow.plan import NarrowPlan
 from khcli.methods.narrow.start import initialise, meet_wall_values
 from khcli.methods.narrow.sums import against_sums
 from khcli.models.narrow import Form
@@ -42,6 +42,7 @@ class Size(NamedTuple):
 
 
 SIZES = (Size(3, 3, 12, 600), Size(4, 6, 18, 1200), Size(6, 10, 24, 1800), Size(8, 16, 32, 2400))
+NETWORK = "khcli.models.narrow.Narrow"
 DEPTH = 2
 BLOCK = 10  # steps on one cloud
 POINTS_PER_WEIGHT, FEWEST_POINTS, MOST_POINTS = 2, 800, 5000

@@ -9,10 +9,10 @@ from sympy import Expr
 from torch import Tensor
 
 from khcli.analysis.diffusion import log_of_size
+from khcli.analysis.paths.cloud import Cloud
+from khcli.analysis.paths.walker import normal
 from khcli.jets import Points
-from khcli.methods.narrow.cloud import Cloud
 from khcli.methods.narrow.model import Model
-from khcli.methods.narrow.paths import normal
 from khcli.methods.narrow.structure import variables_in
 from khcli.problems.symbolic.algebra import add, subexpressions
 from khcli.problems.symbolic.program import Field

@@ -10,9 +10,9 @@ from scipy.fft import dct
 from sympy import Expr
 from torch import Tensor
 
+from khcli.analysis.paths.cloud import Cloud, Region
+from khcli.analysis.paths.walker import uniform
 from khcli.jets import Points
-from khcli.methods.narrow.cloud import Cloud, Region
-from khcli.methods.narrow.paths import uniform
 from khcli.models.narrow import Form
 from khcli.models.network import Blueprint
 from khcli.problems.domains import sources

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from khcli.analysis.paths.cloud import region_of
 from khcli.engine.meter import Meter
-from khcli.methods.narrow.cloud import region_of
 from khcli.methods.narrow.model import Model
 from khcli.models.solution import Solution
 from khcli.problems.domains.sources import TESTING, generator

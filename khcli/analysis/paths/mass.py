@@ -5,9 +5,9 @@ from numpy.random import Generator
 from torch import Tensor
 
 from khcli.analysis.diffusion import Diffusion
+from khcli.analysis.paths.walker import normal, uniform
 from khcli.analysis.posedness.whole_space import RADII, shells
 from khcli.jets import Points
-from khcli.methods.narrow.paths import normal, uniform
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.program import Field
 

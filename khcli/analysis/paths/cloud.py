@@ -14,10 +14,10 @@ from numpy.random import Generator
 from torch import Tensor
 
 from khcli.analysis.diffusion import Coefficients, Diffusion
+from khcli.analysis.paths.mass import draw_from_mass
+from khcli.analysis.paths.walker import Linearisation, Walker, normal, uniform
 from khcli.analysis.posedness.whole_space import has_mass
 from khcli.jets import Points
-from khcli.methods.narrow.mass import draw_from_mass
-from khcli.methods.narrow.paths import Linearisation, Walker, normal, uniform
 from khcli.problems.domains import sources
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import ZERO, head, subexpressions

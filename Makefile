@@ -5,7 +5,7 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-fooling bench-newton bench-whole-space bench-paper gallery reproduce-tables
+	bench-fooling bench-newton bench-whole-space bench-paper gallery which-method reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -48,6 +48,9 @@ bench-whole-space: .venv/.dev
 
 bench-paper: .venv/.dev
 	$(BIN)/python benchmarks/paper.py $(ARGS)
+
+which-method: .venv/.dev
+	$(BIN)/python docs/which_method.py
 
 gallery: .venv/.bench
 	$(BIN)/python benchmarks/gallery.py

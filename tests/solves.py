@@ -1,4 +1,4 @@
-"""Runs in memory, for the solvers that solve a problem many times."""
+"""Runs in memory, from a problem as a dict and the keys of the command line."""
 
 import io
 
@@ -11,13 +11,23 @@ from khcli.solving.prepare import prepare
 from khcli.solving.solve import begin, restore, solve
 
 
+def configured(spec, **keys):
+    return build([Setting(key, value) for key, value in {"problem": spec, **keys}.items()])
+
+
 def planned(spec, **keys):
-    settings = [Setting(key, value) for key, value in {"problem": spec, **keys}.items()]
-    return prepare(build(settings))[:2]
+    return prepare(configured(spec, **keys))[:2]
 
 
 def solved(spec, **keys):
     return solve(*planned(spec, **keys))
+
+
+def after_a_step(driver):
+    """A signal that comes as soon as the solver has something new to store."""
+    solver = driver.solver
+    state, step = solver.working_state, solver.progress.step
+    return lambda: solver.progress.step > step or solver.working_state is not state
 
 
 def through_checkpoints(spec, **keys):
@@ -25,11 +35,7 @@ def through_checkpoints(spec, **keys):
     problem, plan = planned(spec, **keys)
     driver, resumed = begin(problem, plan, Setup()), 0
     while True:
-        solver = driver.solver
-        state = solver.working_state
-        if not driver.advance(
-            lambda: None, lambda s=solver, last=state: s.working_state is not last
-        ):
+        if not driver.advance(save=lambda: None, signal=after_a_step(driver)):
             assert resumed
             return driver.solver
         torch.save(driver.state(), file := io.BytesIO())

@@ -57,7 +57,7 @@ class Fields(ABC):
         """A model of all K·F fields, with the `given` ones put in at their indices among them."""
 
     @abstractmethod
-    def stored(self) -> Any:
+    def stored(self) -> dict[str, Any]:
         """Tensors and plain values, for `Forward.restore`."""
 
 
@@ -108,7 +108,7 @@ class Forward(ABC):
         """One set of so many."""
 
     @abstractmethod
-    def restore(self, stored: Any) -> Fields: ...
+    def restore(self, stored: dict[str, Any]) -> Fields: ...
 
     @abstractmethod
     def solve(

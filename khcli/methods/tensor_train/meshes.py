@@ -89,7 +89,7 @@ class Piece(NamedTuple):
         nodes, weights = gauss(p + 1)
         band = (np.arange(p + 1) - p / 3) / (p + 1 - p / 3)  # with soft edges, or it would ring
         high = unit_legendre(nodes, p) * np.sin(np.pi * band.clip(0)) ** 2
-        trouble = weights * ((high @ self.density.real) * high).sum(1)
+        trouble = weights * ((high @ self.density) * high).sum(1)
         worst = np.argsort(-trouble)
         worst = worst[: 1 + np.searchsorted(np.cumsum(trouble[worst]), MOSTLY * trouble.sum())]
         if len(worst) > SPOT * (p + 1):
@@ -121,9 +121,9 @@ class Piece(NamedTuple):
         return _at_most_degree(self.start, self.end, p + more), error * math.exp(-rate * more)
 
 
-def pieces_of(basis: Basis, density: Array) -> list[Piece]:
-    mesh = basis.mesh
-    own = (basis.series[rows] @ density @ basis.series[rows].T for rows in mesh.slices)
+def pieces_of(basis: Basis, fibres: Array) -> list[Piece]:
+    mesh, coefficients = basis.mesh, basis.series @ fibres
+    own = (coefficients[rows] @ coefficients[rows].T for rows in mesh.slices)
     return list(map(Piece, mesh.breaks, mesh.breaks[1:], own))
 
 

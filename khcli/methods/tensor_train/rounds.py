@@ -68,8 +68,8 @@ class Level:
 
     @cached_property
     def pieces(self) -> list[list[meshes.Piece]]:
-        densities = algebra.densities(algebra.scaled(self.train, 1 / self.variations))
-        return list(map(meshes.pieces_of, self.bases, densities))
+        fibres = algebra.fibres(algebra.scaled(self.train, 1 / self.variations))
+        return list(map(meshes.pieces_of, self.bases, fibres))
 
     @cached_property
     def mesh_error(self) -> float:

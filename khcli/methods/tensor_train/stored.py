@@ -23,7 +23,8 @@ def as_model(ladder: Ladder, level: Level) -> Solution:
     """Each variable keeps only the combinations of its functions that the solution uses."""
     weights = 1 / level.variations
     tolerance = UNSEEN * level.aim * level.varying / len(level.bases) ** 0.5
-    mixes = algebra.used_functions(algebra.scaled(level.rounded, weights), tolerance)
+    fibres = algebra.fibres(algebra.scaled(level.rounded, weights))
+    mixes = [algebra.truncated(each, max(tolerance, algebra.ROUNDING))[0] for each in fibres]
     train = algebra.scaled(algebra.mapped([mix.T for mix in mixes], level.rounded), ladder.sizes)
     series = [basis.series @ mix for basis, mix in zip(level.bases, mixes, strict=True)]
     meshes = [basis.mesh for basis in level.bases]

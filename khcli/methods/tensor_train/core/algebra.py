@@ -9,7 +9,7 @@ A core with n = 1 stands for an index on which the entries do not depend.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -167,28 +167,17 @@ def from_array(array: Array, tolerance: float) -> Train:
     return [*cores, rest[..., None]]
 
 
-def densities(train: Train) -> list[Array]:
-    """For each index, the [n, n] matrix X Xᴴ, summed over all other indices and the fields."""
-    return [fibres @ fibres.conj().T for fibres in _fibres(train)]
-
-
-def used_functions(train: Train, tolerance: float) -> list[Array]:
-    """For each index, the fewest real orthonormal columns [n, ·] that hold the array's fibres."""
-    found = []
-    for fibres in _fibres(train):
-        parts = np.hstack([fibres.real, fibres.imag]) if np.iscomplexobj(fibres) else fibres
-        found.append(truncated(triangle_of(parts.T).T, max(tolerance, ROUNDING))[0])
-    return found
-
-
-def _fibres(train: Train) -> Iterator[Array]:
-    """For each index, the array as a matrix [n, ·], in orthonormal states of all other indices."""
-    cores, logarithm = orthogonalised(train)
+def fibres(train: Train) -> list[Array]:
+    """For each index, a real [n, at most n] matrix F for which F Fᵀ is the real part of X Xᴴ,
+    summed over all other indices and the fields. Unlike that product it keeps what is small."""
+    (cores, logarithm), found = orthogonalised(train), []
     carried = np.eye(len(cores[0])) * math.exp(logarithm)
     for core in cores:
         core = from_left(carried, core)
-        yield core.swapaxes(0, 1).reshape(core.shape[1], -1)
+        rows = core.swapaxes(1, 2).reshape(-1, core.shape[1])
+        found.append(triangle_of(np.vstack([rows.real, rows.imag][: 1 + np.iscomplexobj(rows)])).T)
         carried = triangle_of(core.reshape(-1, core.shape[2]))
+    return found
 
 
 def rows_at(train: Train, index: Array) -> Array:

@@ -19,6 +19,16 @@ ROD = {"variables": {"x": [0, 1]}, "conditions": {"x_min": "u = 0", "x_max": "u 
 SPRING = {"variables": {"x": ["-inf", "inf"]}, "eigenvalue": "E"}
 CASES = {
     "spectral": ({**ROD, "equation": "u_xx = 90*u_x", "exact": "exp(90*(x - 1))"}, {}),
+    "tensor_train": (
+        {
+            "d": 4,
+            "variables": {"x": [0, 1]},
+            "equation": "-laplace(u) = 397*sin(20*x1)*exp(x2 + x3 + x4)",
+            "conditions": {"rest": "u = sin(20*x1)*exp(x2 + x3 + x4)"},
+            "exact": "sin(20*x1)*exp(x2 + x3 + x4)",
+        },
+        {},
+    ),
     "narrow": (
         {
             "variables": {"x": ["-inf", "inf"], "t": [0, 1]},

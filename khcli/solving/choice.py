@@ -126,4 +126,8 @@ def _why_not(reasons: dict[Method, str | None]) -> str:
     names: dict[str | None, list[str]] = {}
     for method, reason in reasons.items():
         names.setdefault(reason, []).append(method.title)
-    return "; ".join(f"not {' or '.join(own)}, as {reason}" for reason, own in names.items())
+    return "; ".join(f"not {_either(own)}, as {reason}" for reason, own in names.items())
+
+
+def _either(titles: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(titles[:-1]), titles[-1]]))

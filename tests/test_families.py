@@ -105,7 +105,7 @@ def test_a_resumed_family_is_the_same():
         ({"parameters": {"k": [1, "inf"], "q": [0, 1]}}, {}, "needs a finite range"),
         ({"variables": {"x": [0, "k"]}}, {}, "must be a constant"),
         ({"exact": "1 - x + q*x*(1 - x)"}, {}, r"does not satisfy .* \(with k="),
-        ({"variables": {name: [0, 1] for name in "xyzw"}}, {}, "a family can have up to 3"),
+        ({"variables": {name: [0, 1] for name in "xyzw"}}, {}, "family: .* more than 3"),
         ({}, {"p": 5}, "leave p=5 out"),
     ],
 )

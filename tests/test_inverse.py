@@ -68,7 +68,7 @@ def test_sensitivities_cross_windows_of_time(data):
     u = logistic(T, 6, 2) + noise(0.02)
     equation = {"equation": "u_t = r*u*(1 - u/c)", "conditions": {"t_min": "u = 0.01"}}
     solver = solved({**DECAY, **equation, "infer": {"r": 5, "c": 1.5}, "data": data(t=T, u=u)})
-    assert len(solver.shown.trial.windows) > 1
+    assert len(solver.shown.trial.fields.windows) > 1
     covariance, r = (
         optimize.curve_fit(logistic, T, u, (6, 2))[1],
         solver.findings()["inferred"]["r"],

@@ -5,6 +5,7 @@ import torch
 from test_fields_in_training import SLOPE, objective_for, term
 from test_models import path  # noqa: F401
 
+from khcli.engine import gauss_newton
 from khcli.methods.network.training import least_squares
 from khcli.methods.network.training.jacobian import jacobian
 from khcli.models.jet_ops.products import add_gram, cholesky
@@ -44,7 +45,7 @@ def test_a_matrix_that_is_not_positive_definite_has_no_cholesky_factor(row, entr
 @pytest.mark.parametrize("points", [20, 300], ids=["over points", "over parameters"])
 @pytest.mark.parametrize("kept", [0, 2**25])
 def test_the_step_solves_the_damped_problem(points, kept, monkeypatch):
-    monkeypatch.setattr(least_squares, "KEPT_ENTRIES", kept)
+    monkeypatch.setattr(gauss_newton, "KEPT_ENTRIES", kept)
     objective = objective_for([term("equation", SLOPE, [1, 2, 3, 4])], [points])
     batch = objective.draw(0)
     ((r, j),) = jacobian(objective, batch[0])

@@ -148,7 +148,7 @@ def test_several_fields_and_time_under_another_name(here, monkeypatch):
     Path("run").mkdir()
     Path("run/checkpoint.pt").touch()
     monkeypatch.setattr("khcli.runs.loaded.load", lambda _, mode: solution)
-    monkeypatch.setattr("khcli.runs.run.load_problem", lambda _: problem)
+    monkeypatch.setattr("khcli.runs.stored.load_problem", lambda _: problem)
     x = torch.tensor([[0.5, 0.2, 0.3, 0.4], [1.5, 0.9, 0.1, 0.6]]).double().requires_grad_()
     values = solution(x)
     assert values.shape == (2, 2) and solution(x.tolist()[0]).shape == (2,)

@@ -211,7 +211,7 @@ def test_a_run_returns_its_best_solution(short_rounds, monkeypatch):
         return taken
 
     monkeypatch.setattr(GaussNewton, "step", spoiled)
-    monkeypatch.setattr("khcli.methods.network.rounds.UNJUDGED", math.inf)
+    monkeypatch.setattr("khcli.engine.trail.UNJUDGED", math.inf)
     problem, plan = prepared(BALL, budget=1)
     solver = solve(problem, plan)
     first, *_, last = solver.progress.rounds

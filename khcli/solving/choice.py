@@ -114,6 +114,8 @@ def _refusal(
         return f"{start}: {_why_not(objections)}{remedy}"
     able = next(method for method, reason in blocked.items() if not reason)
     cause = next(iter(reasons.values()), None) or f"it does not solve {able.question.value}"
+    if len(set(reasons.values())) > 1:
+        cause = _why_not(reasons)
     return f"model={model} cannot run: {cause}. Leave model out, and it is solved by {able.title}"
 
 

@@ -27,7 +27,7 @@ from khcli.problems.symbolic.program import Field
 
 NARROW = 0.1  # of a variable's range. The first grid of any method has a point on what is wider
 FINEST = 2.0**-43  # of a range: what is thinner is a singular point, or rounding
-REACH = 20.0  # of g from the crest, where e^−g is 2e-9 and the function has settled
+REACH = 36.0  # of g from the crest, where e^−g is rounding and the function has settled
 FEW_AXES = 4  # up to so many, boxes can follow a crest; in more they only give it starts
 MOST_BOXES = {True: 4096, False: 64}  # by whether the axes are few
 MOST_STARTS = {True: 48, False: 8}  # on one connected piece of a crest

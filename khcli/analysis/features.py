@@ -93,7 +93,9 @@ class Feature:
         flat = (self.lower == self.upper).numpy()
         gaps = common[:, 1] - common[:, 0]
         meets = np.asarray(np.where(flat, gaps >= 0, gaps > 0).all(1))
-        if self.crest and meets.any():
+        if self.sharp and len(self.points) == 1:  # a box that ends at its side is clear of it
+            meets &= ((lower <= self.points) & (self.points <= upper))[:, self.axes].all(1).numpy()
+        elif self.crest and meets.any():
             space, boxes = self.term.space, common[meets]
             if not self.sharp:
                 slopes = torch.from_numpy(self.crest.slopes(space, boxes))
@@ -140,6 +142,31 @@ def switches(problem: Problem) -> list[Expr]:
     return _switches([term.formula for term in problem.terms], problem.space)
 
 
+def may_switch(problem: Problem, boxes: np.ndarray, axis: int, levels: np.ndarray) -> np.ndarray:
+    """bool [B]: whether a formula may change its branch where a plane cuts each box [B, 2, d].
+
+    A side of a small box is a break, but only along the box: elsewhere its factor is times zero.
+    """
+    domain, space, found = problem.domain, problem.space, np.zeros(len(boxes), bool)
+    nudge = FINEST * float(domain.upper[axis] - domain.lower[axis]) + float(domain.rounding[axis])
+    lower, upper = boxes[:, 0].copy(), boxes[:, 1].copy()
+    lower[:, axis], upper[:, axis] = levels - nudge, levels + nudge
+    for term in problem.terms:
+        parts = subexpressions(term.formula)
+        gs = {part: g for part in parts if (g := _switch(part, space)) is not None}
+        low, high = enclose([*parts, *gs.values()], space.coordinates, lower, upper)
+        undecided = dict(zip(gs, ((low < 0) & (high >= 0))[len(parts) :], strict=True))
+        live = dict.fromkeys(parts, np.zeros(len(boxes), bool))
+        for place in _places(problem, domain, term):
+            live[term.formula] = live[term.formula] | place.meets(np.stack([lower, upper], 1))
+        for part, varies in reversed(list(zip(parts, low < high, strict=False))):
+            for argument in part.args:
+                live[argument] = live[argument] | live[part] & varies
+            if part in gs and space.coordinates[axis] in symbols(part):
+                found |= live[part] & undecided[part]
+    return found
+
+
 def _distinct(values: set[float], first: float, last: float) -> list[float]:
     """Those between the ends, and only one of any that differ by rounding."""
     kept, least = [first], 4 * FINEST * (last - first)
@@ -163,16 +190,17 @@ def _places(problem: Problem, domain: Domain, term: Term) -> list[Place]:
 
 
 def _switches(formulas: Sequence[Expr], space: Space) -> list[Expr]:
-    """Without those whose g is itself made of steps: it changes only where they do."""
-    variables = set(space.coordinates)
-    found = (
-        crest.g
-        for part in subexpressions(*formulas)
-        if part.args and not (part.is_Add or part.is_Mul or part.is_Pow)
-        for crest in crests.crests_of(part)
-        if crest.kind is Kind.SWITCH and symbols(crest.g) <= variables
-    )
-    return [g for g in dict.fromkeys(found) if any(derivative(g, x) != ZERO for x in symbols(g))]
+    found = (_switch(part, space) for part in subexpressions(*formulas))
+    return [g for g in dict.fromkeys(found) if g is not None]
+
+
+def _switch(part: Expr, space: Space) -> Expr | None:
+    """Its g, unless that depends on a field, or is made of steps that are switches themselves."""
+    for crest in [] if part.is_Pow else crests.crests_of(part):
+        used = symbols(crest.g)
+        if crest.kind is Kind.SWITCH and used <= set(space.coordinates):
+            return crest.g if any(derivative(crest.g, x) != ZERO for x in used) else None
+    return None
 
 
 class _Search:
@@ -334,15 +362,18 @@ class _Search:
         axes = table.axes
         for spike in find_spikes(table, self.ranges[axes]):
             box, point, width = self.whole.copy(), self.whole.mean(0), self.ranges.copy()
-            box[:, axes], point[axes], width[axes] = spike
+            box[:, axes], point[axes], width[axes], _ = spike
             own = self.place.boxes(axes)
             if ((own[:, 0] <= box[1]) & (own[:, 1] >= box[0])).all(1).any():
+                self.breaks += [(axes[0], at) for at in spike.knots]
                 yield self._feature(axes, box, point[None], width, (width / self.ranges).prod())
 
     def _feature(
         self, axes: list[int], box: np.ndarray, x: np.ndarray, width: np.ndarray, share: float
     ) -> Feature:
-        lower, upper = torch.from_numpy(box.clip(*self.whole))
+        (room, *others) = self.place.boxes(list(range(len(width))))
+        room = self.whole if others else room  # on a single face, it lies in that face
+        (lower, upper), x = torch.from_numpy(box.clip(*room)), x.clip(*room)
         if (np.ptp(x, axis=0) < width).all():
             x = x[:1]
         points, widths = torch.from_numpy(x), torch.from_numpy(width)

@@ -31,6 +31,8 @@ def enclose(
         if part not in known:
             if part.is_Number:
                 known[part] = (np.full(len(lower), float(part)),) * 2
+            elif part.is_Symbol:  # such as a field
+                known[part] = np.full(len(lower), -np.inf), np.full(len(lower), np.inf)
             else:
                 low, high = _apply(part, [visit(argument) for argument in part.args])
                 known[part] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing

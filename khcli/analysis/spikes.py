@@ -14,15 +14,20 @@ from khcli.problems.tables import Table
 
 STANDS_OUT = 20.0  # times the median miss, which is that of noise or of the smooth rest
 FAINTEST = 1e-3  # of the values' range
-RINGING = 10  # nodes. A cubic spline swings beside a spike, by 0.27 times less at each node
+RINGING = 12  # nodes. A cubic spline swings beside a spike, by 0.27 times less at each node
+MOST_KNOTS = 40  # among more nodes than this, a bump is smooth enough to have no kinks
 
 
 class Spike(NamedTuple):
-    """In the table's own axes: the box [2, k] that it disturbs, its tip, and its widths."""
+    """In the table's own axes: the box [2, k] that it disturbs, its tip, and its widths.
+
+    In one variable, `knots` has the nodes in the box, at which the spline's cubics change.
+    """
 
     box: np.ndarray
     point: np.ndarray
     width: np.ndarray
+    knots: list[float]
 
 
 def find_spikes(table: Table, ranges: np.ndarray) -> list[Spike]:
@@ -37,12 +42,14 @@ def find_spikes(table: Table, ranges: np.ndarray) -> list[Spike]:
         tip = tuple(np.add(np.unravel_index(own.argmax(), own.shape), [s.start for s in block]))
         width = widths[(slice(None), *tip)]
         if (width < NARROW * ranges).any():
-            box = [
-                (x[max(s.start - RINGING, 0)], x[min(s.stop + RINGING, len(x)) - 1])
+            near = [
+                x[max(s.start - RINGING, 0) : s.stop + RINGING]
                 for x, s in zip(nodes, block, strict=True)
             ]
+            box = [(x[0], x[-1]) for x in near]
             point = [x[k] for x, k in zip(nodes, tip, strict=True)]
-            found.append((own.max(), Spike(np.array(box).T, np.array(point), width)))
+            knots = near[0].tolist() if len(near) == 1 and len(near[0]) <= MOST_KNOTS else []
+            found.append((own.max(), Spike(np.array(box).T, np.array(point), width, knots)))
     kept: list[Spike] = []
     for _, spike in sorted(found, key=lambda each: -each[0]):
         # A spike also spoils the cubics of the nodes that are a stride or two away.

@@ -1,5 +1,6 @@
 """The rows of the least-squares problem on one window's cells: where they lie, and what holds."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,19 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from khcli.analysis.features import find_features, switches
 from khcli.jets import Points
 from khcli.methods.spectral import geometry
-from khcli.methods.spectral.branches import slanted_branches
 from khcli.methods.spectral.cell_values import GridTrace, ScatterTrace, Span, Trace
+from khcli.methods.spectral.cells import axis_orders, corners_of
+from khcli.methods.spectral.cores import Closure, Core, find_cores
+from khcli.methods.spectral.narrow_cells import touching
 from khcli.methods.spectral.residuals import Continuity, Law, Terms, derivatives_in
 from khcli.models.piecewise import Cell, Derivative
 from khcli.problems.domains.boundary import Part
 from khcli.problems.domains.shapes import Solid
 from khcli.problems.problem import Problem
+from khcli.problems.symbolic.algebra import symbols
+from khcli.problems.symbolic.program import Field
 from khcli.problems.terms import Term
 
 EXTRA_POINTS = 3  # along each axis, beyond the number of functions
 CUT_FACTOR = 2  # as many points along each space axis, where the boundary cuts a grid
+PER_WIDTH = 12  # points across a narrow feature, which integrate even a Lorentzian to 1e-8
+MOST_FACTOR = {0: 1, 1: 8, 2: 4, 3: 2}  # but at most so many times the usual, by the grid's axes
+MUCH_SMALLER = 0.1  # of a cell's side: about the distance between its points
 ROUGH_FACTOR = {1: 4, 2: 4, 3: 2}  # and along each axis where the data jump, by the grid's axes
 
 
@@ -63,16 +72,33 @@ def join(sites: Sequence[Site]) -> list[Points]:
     ]
 
 
-def axis_orders(problem: Problem) -> list[int]:
-    """The highest order of derivative along each axis, in any field."""
-    return [max(orders) for orders in zip(*problem.orders, strict=True)]
+def _in_parts(spans: list[Span], cells: Sequence[Cell]) -> list[tuple[list[Span], float]]:
+    """A grid on a face, with its share of 1; or, if its points might miss what much smaller cells
+    beyond the face hold, one on each of those."""
+    parts, finest = [], 1.0
+    for cell in cells:
+        common = [
+            (a, b, n) if n == 1 else (max(a, first), min(b, last), n)
+            for (a, b, n), first, last in zip(spans, cell.lower, cell.upper, strict=True)
+        ]
+        pairs = zip(common, spans, strict=True)
+        sides = [(d - c) / (b - a) for (c, d, n), (a, b, _) in pairs if n > 1]
+        if all(side > 0 for side in sides):
+            parts.append((common, math.prod(sides)))
+            finest = min([finest, *sides])
+    return parts if finest < MUCH_SMALLER else [(spans, 1.0)]
 
 
 class Collocation:
     def __init__(self, problem: Problem, cells: Sequence[Cell]) -> None:
         self.problem, self.domain, self.cells = problem, problem.domain, cells
         self.orders, self.d = axis_orders(problem), len(problem.variables)
-        self.branches = slanted_branches(problem)
+        slanted = [g for g in switches(problem) if len(symbols(g)) > 1]  # no cell's side follows it
+        self.switches = Field(slanted, problem.space) if slanted else None
+        self.widths = torch.zeros(len(cells), self.d)  # of a smooth feature, that each cell spans
+        for feature in touching(cells, find_features(problem).narrow):
+            if not feature.sharp:
+                self.widths = self.widths.maximum(feature.spans(*corners_of(cells)))
         self.lower = np.array([cell.lower for cell in cells])
         self.upper = np.array([cell.upper for cell in cells])
 
@@ -88,22 +114,30 @@ class Collocation:
             found.append(self._of_terms(terms_here, self._on_parts, parts))
         for name, terms in problem.interfaces.items():
             found.append(self._of_terms(terms, self._across, self.domain.regions[name]))
+        cores = [core for core in find_cores(problem, self.cells) if core.closed]
         for axis in range(self.d):
             if self.orders[axis]:
+                pairs = self._neighbours(axis)
+                for core in (core for core in cores if axis in core.junction.star.point):
+                    rim = [pair for pair in pairs if core.inside[pair].sum() == 1]
+                    found.append(self._round_core(core, axis, rim))
+                    pairs = [pair for pair in pairs if pair not in rim]
                 law = Continuity(problem, axis, sides=2)
-                found.append(Rows(law, list(self._interfaces(axis, law.derivatives))))
+                found.append(Rows(law, self._faces(axis, law.derivatives, pairs)))
         return [rows for rows in found if rows and rows.sites]
 
-    def entrance(self, side: int) -> Rows:
-        """Where an earlier window hands over, at the lower (0) or the upper (1) end of time."""
+    def entrance(self, side: int, earlier: Sequence[Cell] = ()) -> Rows:
+        """Where the `earlier` window hands over, at the lower (0) or the upper (1) end of time."""
         time = self.problem.time
         assert time is not None
         law, ends = Continuity(self.problem, time, sides=1), (self.lower, self.upper)[side]
-        sites = (
-            self._grid([k], law.derivatives, self._spans([k], time, ends[k, time]))
-            for k in range(len(self.cells))
-        )
-        return Rows(law, [site for site in sites if site])
+        sites = []
+        for k, cell in enumerate(self.cells):
+            whole = self._spans([k], time, ends[k, time])
+            for spans, share in _in_parts(whole, [c for c in earlier if c.region == cell.region]):
+                if site := self._grid([k], law.derivatives, spans):
+                    sites.append(site._replace(weights=share * site.weights))
+        return Rows(law, sites)
 
     def _of_terms(
         self, terms: Sequence[Term], place: Callable[..., Iterator[Site]], *where: object
@@ -167,9 +201,9 @@ class Collocation:
                 keep &= self.domain.region_of(points.x) == labels[k]
             if n := int(keep.sum()):
                 kept = tuple(points[keep] for points in sides)
+                on = (kept[0].x + kept[1].x) / 2  # in a tiny cell, even the nudge would matter
                 traces = tuple(
-                    ScatterTrace(self.cells[k], self.orders, derivatives, points.x)
-                    for k, points in zip((a, b), kept, strict=True)
+                    ScatterTrace(self.cells[k], self.orders, derivatives, on) for k in (a, b)
                 )
                 yield Site((a, b), traces, kept, weights.new_full((n,), 1 / n))
 
@@ -180,18 +214,35 @@ class Collocation:
         meet = (common >= 0).all(2) & ((common == 0).sum(2) <= 1)
         return [(int(some[a]), int(some[b])) for a, b in np.argwhere(meet)]
 
-    def _interfaces(self, axis: int, derivatives: Sequence[Derivative]) -> Iterator[Site]:
+    def _neighbours(self, axis: int) -> list[list[int]]:
+        """The pairs of cells of one region, in which the second follows along the axis."""
         lower, upper, others = self.lower, self.upper, np.arange(self.d) != axis
         meet = upper[:, None, axis] == lower[:, axis]
         if axis in self.problem.periodic:
             last, first = float(self.domain.upper[axis]), float(self.domain.lower[axis])
             meet |= (upper[:, None, axis] == last) & (lower[:, axis] == first)
-        for a, b in np.argwhere(meet).tolist():
-            overlap = np.minimum(upper[a], upper[b]) > np.maximum(lower[a], lower[b])
-            if overlap[others].all() and self.cells[a].region == self.cells[b].region:
-                spans = self._spans([a, b], axis, upper[a, axis])
-                if site := self._grid([a, b], derivatives, spans):
-                    yield site
+        a, b = np.nonzero(meet)
+        overlap = np.minimum(upper[a], upper[b]) > np.maximum(lower[a], lower[b])
+        regions = np.array([cell.region for cell in self.cells])
+        return np.stack([a, b], 1)[overlap[:, others].all(1) & (regions[a] == regions[b])].tolist()
+
+    def _faces(
+        self, axis: int, derivatives: Sequence[Derivative], pairs: list[list[int]]
+    ) -> list[Site]:
+        spans = (self._spans(pair, axis, self.upper[pair[0], axis]) for pair in pairs)
+        sites = map(self._grid, pairs, [derivatives] * len(pairs), spans)
+        return [site for site in sites if site]
+
+    def _round_core(self, core: Core, axis: int, pairs: list[list[int]]) -> Rows | None:
+        """With the cell outside the core first, on each site."""
+        derivatives = Closure(core.junction, axis, torch.empty(0, self.d)).derivatives
+        sites = [
+            site._replace(cells=site.cells[::-1], traces=site.traces[::-1])
+            if core.inside[site.cells[0]]
+            else site
+            for site in self._faces(axis, derivatives, pairs)
+        ]
+        return Rows(Closure(core.junction, axis, join(sites)[0].x), sites) if sites else None
 
     def _surface(self, solid: Solid, k: int) -> tuple[Tensor, Tensor, Tensor]:
         return geometry.surface(self.domain, solid, self.cells[k], self._dense(self._spans([k])))
@@ -226,6 +277,8 @@ class Collocation:
         if rough := len(some) == 1 and self._is_rough(spans):
             factor = ROUGH_FACTOR[sum(n > 1 for *_, n in spans)]
             spans = [(a, b, n if n == 1 else factor * n) for a, b, n in spans]
+        elif len(some) == 1:
+            spans = self._for_features(some[0], spans)
         sides = [spans]
         if len(some) == 2:  # on a periodic face, the second cell lies at the other end
             lower = self.cells[some[1]].lower
@@ -244,11 +297,23 @@ class Collocation:
         )
         return Site(tuple(map(int, some)), traces, (Points(x),) * len(some), weights, rough)
 
+    def _for_features(self, k: int, spans: list[Span]) -> list[Span]:
+        """With enough points to integrate a feature that the cell's degrees cannot follow.
+
+        The solution far away depends on that integral alone, and no residual shows its error.
+        """
+        most = MOST_FACTOR[sum(n > 1 for *_, n in spans)]
+        wanted = (PER_WIDTH * self.widths[k]).int().tolist()
+        return [
+            (a, b, n if n == 1 else min(max(n, more), most * n))
+            for (a, b, n), more in zip(spans, wanted, strict=True)
+        ]
+
     def _is_rough(self, spans: list[Span]) -> bool:
-        if not self.branches:
+        if not self.switches:
             return False
-        branches = self.branches(Points(geometry.grid(spans)[0])).nan_to_num()
-        return bool((branches != branches[:, :1]).any())
+        sides = self.switches(Points(geometry.grid(spans)[0])) < 0
+        return bool((sides != sides[:, :1]).any())
 
     def _keeps(self, some: list[int], sides: list[list[Span]], part: Part | None) -> Tensor:
         keeps = []

@@ -119,8 +119,10 @@ def tightened(domain: Domain, cell: Cell) -> Cell | None:
         x, spacing = _probes(domain, cell)
         if not len(x := x[inside(domain, x, cell.region)]):
             return None
-        lower = (x.amin(0) - spacing).maximum(x.new_tensor(cell.lower))
-        upper = (x.amax(0) + spacing).minimum(x.new_tensor(cell.upper))
+        # A side stays if only its own probes fail: in a tiny cell they count as over the edge.
+        first, last = x.new_tensor(cell.lower), x.new_tensor(cell.upper)
+        lower = torch.where(x.amin(0) < first + 1.001 * spacing, first, x.amin(0) - spacing)
+        upper = torch.where(x.amax(0) > last - 1.001 * spacing, last, x.amax(0) + spacing)
         share = ((upper - lower) / (2 * x.new_tensor(cell.half))).min()
         cell = replace(cell, lower=tuple(lower.tolist()), upper=tuple(upper.tolist()))
         if share > 0.5:

@@ -9,7 +9,8 @@ from torch import Tensor
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Ending, Stop, Stopped
 from khcli.engine.trail import CONVERGING, MARGIN, Candidate, Patience, Trail
-from khcli.methods.spectral.mesh import Mesh, first_mesh
+from khcli.methods.spectral.cells import Mesh
+from khcli.methods.spectral.mesh import first_mesh
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.refine import refined
 from khcli.methods.spectral.rounds import Round, solve_round

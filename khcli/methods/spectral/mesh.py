@@ -1,25 +1,22 @@
-"""The first mesh, fitted to kinks in the data, to layers and waves, and to corners and holes."""
+"""The first mesh, fitted to kinks and narrow features, layers and waves, corners and holes."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from khcli.jets import Points
+from khcli.analysis.features import find_features
 from khcli.methods.spectral import geometry
-from khcli.methods.spectral.branches import breaks
-from khcli.methods.spectral.collocation import axis_orders
-from khcli.methods.spectral.residuals import Terms, derivatives_in
+from khcli.methods.spectral.cells import Mesh, axis_orders, cut, in_domain, windows_of
+from khcli.methods.spectral.cores import first_layers
+from khcli.methods.spectral.narrow_cells import cut_at_breaks, fit_for_features
+from khcli.methods.spectral.residuals import coefficients
 from khcli.models.piecewise import Cell
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.shapes import Box, Solid
 from khcli.problems.problem import Problem
-
-Mesh = list[list[Cell]]
-"""The cells of each window of time, in the order in which they are solved."""
 
 MOST_VARIABLES = 3
 FIRST_DEGREE = {1: 16, 2: 12, 3: 8}  # by the number of variables
@@ -28,8 +25,8 @@ WAVE_MARGIN = 4  # degrees, beyond a wave's radians across half a cell
 MOST_FOR_WAVES = 20_000  # coefficients, that the first mesh may take on their account
 LAYER = 10.0  # lengths of its decay, that the first cell of a boundary layer spans
 LAYER_GROWTH = 5.0  # and each further cell ends so many times as far from the boundary
+THINNEST_LAYER = 1e-9  # of the domain's width
 AROUND = 6  # a cell beside a hole is at most so many times as wide as the hole
-THINNEST = 1e-9  # of a cell's width: a cut closer to its side is left out
 
 
 def lowest_degrees(problem: Problem) -> list[int]:
@@ -37,24 +34,13 @@ def lowest_degrees(problem: Problem) -> list[int]:
     return [max(2 * m + 2, 6) for m in axis_orders(problem)]
 
 
-def direction(problem: Problem) -> int:
-    """1 or −1 if the problem can be solved window by window, forward or backward in time; or 0."""
-    time = problem.time
-    if time is None or time in problem.periodic or not axis_orders(problem)[time]:
-        return 0
-    ends = [part for part in problem.boundary.parts.values() if part.axis == time]
-    given = [1 - 2 * part.side for part in ends if problem.conditions[part.name]]
-    return sum(given)
-
-
 def first_mesh(problem: Problem, rest: Tensor) -> Mesh:
     """`rest` [F] is about the fields' values, for an equation whose waves depend on them."""
     domain, d = problem.domain, len(problem.variables)
     degrees = tuple(max(FIRST_DEGREE[d], lowest + 2) for lowest in lowest_degrees(problem))
     cells = [Cell(tuple(domain.lower.tolist()), tuple(domain.upper.tolist()), degrees)]
-    for axis in range(d):
-        for at in breaks(problem, axis):
-            cells = [part for cell in cells for part in cut(cell, axis, at)]
+    features = find_features(problem)
+    cells = cut_at_breaks(problem, cells, features)
     cells = _fit_for_waves(problem, _fit_for_layers(problem, cells, rest), rest)
     corners = find_corners(domain)
     for corner in corners.at if corners else ():
@@ -66,31 +52,10 @@ def first_mesh(problem: Problem, rest: Tensor) -> Mesh:
         elif solid is not domain.shape:  # no polynomial winds round a hole
             cells = _cut_through(domain, cells, solid, (solid.lower + solid.upper) / 2)
         cells = [part for cell in cells for part in _graded(domain, cell, solid)]
+    cells = fit_for_features(problem, cells, features, rest)
     regions = range(len(domain.regions) + 1)
     cells = in_domain(domain, (replace(cell, region=k) for cell in cells for k in regions))
-    return windows_of(problem, cells)
-
-
-def windows_of(problem: Problem, cells: Sequence[Cell]) -> Mesh:
-    if not (sign := direction(problem)):
-        return [list(cells)]
-    time, windows = problem.time or 0, dict[float, list[Cell]]()
-    for cell in cells:
-        windows.setdefault(sign * cell.lower[time], []).append(cell)
-    return [windows[start] for start in sorted(windows)]
-
-
-def in_domain(domain: Domain, cells: Iterable[Cell]) -> list[Cell]:
-    return [tight for cell in cells if (tight := geometry.tightened(domain, cell))]
-
-
-def cut(cell: Cell, axis: int, at: float) -> list[Cell]:
-    """The cell's two parts; or itself, if the plane misses it."""
-    margin = 2 * THINNEST * cell.half[axis]
-    if not cell.lower[axis] + margin < at < cell.upper[axis] - margin:
-        return [cell]
-    middle = [(*end[:axis], at, *end[axis + 1 :]) for end in (cell.lower, cell.upper)]
-    return [replace(cell, upper=middle[1]), replace(cell, lower=middle[0])]
+    return windows_of(problem, first_layers(problem, cells))
 
 
 def _fit_for_waves(problem: Problem, cells: list[Cell], rest: Tensor) -> list[Cell]:
@@ -104,8 +69,8 @@ def _fit_for_waves(problem: Problem, cells: list[Cell], rest: Tensor) -> list[Ce
             return cells
         parts = [replace(cell, degrees=tuple(degrees.tolist()))]
         for axis, count in enumerate(counts):
-            for at in np.linspace(cell.lower[axis], cell.upper[axis], count + 1)[1:-1].tolist():
-                parts = [half for part in parts for half in cut(part, axis, at)]
+            levels = np.linspace(cell.lower[axis], cell.upper[axis], count + 1)[1:-1].tolist()
+            parts = [piece for part in parts for piece in cut(part, axis, *levels)]
         found += parts
     return found
 
@@ -129,7 +94,7 @@ def _fit_for_layers(problem: Problem, cells: list[Cell], rest: Tensor) -> list[C
             (outward * _exponents(problem, geometry.grid(spans)[0], rest)[axis].real).max()
         )
         distance = LAYER / rate if rate > 0 else width
-        while THINNEST * width < distance < width / (2 * LAYER_GROWTH):
+        while THINNEST_LAYER * width < distance < width / (2 * LAYER_GROWTH):
             cells = [half for cell in cells for half in cut(cell, axis, level - outward * distance)]
             distance *= LAYER_GROWTH
     return cells
@@ -148,15 +113,10 @@ def _exponents(problem: Problem, x: Tensor, rest: Tensor) -> Tensor:
 
     There are two for each equation and field; they are zero where there is no a.
     """
-    d, derivatives = x.shape[1], derivatives_in(problem.equations, x.shape[1])
-    jets = x.new_zeros(1, len(rest), len(derivatives), len(x))
-    jets[0, :, 0] = rest[:, None]
-    slopes = Terms(problem.equations, derivatives, [Points(x)])(jets)[1].flatten(0, 2)
-    by_derivative = dict(zip(derivatives, slopes.unbind(1), strict=True))
-    found = []
+    d, slopes, found = x.shape[1], coefficients(problem, x, rest), []
     for axis in range(d):
         orders = (tuple(n * (i == axis) for i in range(d)) for n in range(3))
-        c, b, a = (by_derivative.get(each, 0 * slopes[:, 0]) for each in orders)
+        c, b, a = (slopes[each] for each in orders)
         root = (b * b - 4 * a * c + 0j).sqrt()
         found.append(torch.cat([(-b + root) / (2 * a), (-b - root) / (2 * a)]))
     return torch.where((roots := torch.stack(found)).isfinite(), roots, 0)

@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from khcli.methods.spectral import mesh as meshes
-from khcli.methods.spectral.mesh import Mesh
+from khcli.methods.spectral.cells import Mesh, cut, direction, in_domain, windows_of
+from khcli.methods.spectral.cores import deepened
 from khcli.methods.spectral.rounds import Round
 from khcli.methods.spectral.window import Window
 from khcli.models.piecewise import Cell
@@ -64,7 +65,7 @@ def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
     ]
     top = max(seen.need for own in symptoms for seen in own)
     threshold = top * max(min(1 / gain, ALWAYS), least)
-    marching = problem.time if meshes.direction(problem) else None
+    marching = problem.time if direction(problem) else None
     cells: list[Cell] = []
     for window, own in zip(last.windows, symptoms, strict=True):
         parts: list[Cell] = []
@@ -77,12 +78,16 @@ def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
                 votes.append((seen.need, cuts.pop(marching)))
             pieces = [cell]
             for axis, at in cuts.items():
-                pieces = [half for piece in pieces for half in meshes.cut(piece, axis, at)]
-            parts += meshes.in_domain(problem.domain, pieces) if cuts else pieces
+                pieces = [half for piece in pieces for half in cut(piece, axis, at)]
+            parts += in_domain(problem.domain, pieces) if cuts else pieces
         if votes and marching is not None:
-            parts = [half for part in parts for half in meshes.cut(part, marching, max(votes)[1])]
+            parts = [half for part in parts for half in cut(part, marching, max(votes)[1])]
         cells += parts
-    return meshes.windows_of(problem, cells)
+    aim = float((last.errors / last.scales).max()) / gain / max(len(last.cores), 1) ** 0.5
+    for core, errors in last.cores:
+        if (excess := float((errors / last.scales).max()) / aim) > 1:
+            cells = deepened(problem, cells, core, excess)
+    return windows_of(problem, cells)
 
 
 def _symptoms(window: Window, k: int, missed: float, weight: float, scales: Tensor) -> Symptoms:

@@ -4,7 +4,9 @@ With S sides (two for pairs of points), F fields and D derivatives, a law takes 
 and gives R residuals [R, N] with their slopes [R, S, F, D, N or 1].
 """
 
+import copy
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import compress
 
@@ -25,6 +27,10 @@ class Law(ABC):
 
     @abstractmethod
     def __call__(self, jets: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def restated(self, problem: Problem) -> "Law":
+        """A law that has no terms, for the same problem with other constants."""
+        return copy.copy(self)
 
 
 def derivatives_in(terms: Sequence[Term], d: int) -> tuple[Derivative, ...]:
@@ -66,6 +72,15 @@ class Terms(Law):
                 slope = slope.nan_to_num(0.0, 0.0, 0.0).unflatten(0, (-1, len(channels)))
                 slopes[k, side] = channels.T @ slope
         return r, slopes
+
+
+def coefficients(problem: Problem, x: Tensor, rest: Tensor) -> dict[Derivative, Tensor]:
+    """Those of any derivative, [equations · fields, N], with the fields at the constants `rest`."""
+    derivatives = derivatives_in(problem.equations, x.shape[1])
+    jets = x.new_zeros(1, len(rest), len(derivatives), len(x))
+    jets[0, :, 0] = rest[:, None]
+    slopes = Terms(problem.equations, derivatives, [Points(x)])(jets)[1].flatten(0, 2)
+    return defaultdict(lambda: 0 * slopes[:, 0], zip(derivatives, slopes.unbind(1), strict=True))
 
 
 class Continuity(Law):

@@ -1,19 +1,21 @@
 """One round: the whole problem on one mesh, window after window, and its estimated error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from khcli.analysis.features import find_features
 from khcli.engine.meter import Meter
 from khcli.jets import Points
-from khcli.methods.spectral import mesh as meshes
-from khcli.methods.spectral.mesh import Mesh
+from khcli.methods.spectral.cells import Mesh, cut, direction, windows_of
+from khcli.methods.spectral.cores import Core, core_error, find_cores
+from khcli.methods.spectral.narrow_cells import unseen
 from khcli.methods.spectral.newton import Guess, TooNonlinear
 from khcli.methods.spectral.residuals import Terms, derivatives_in
-from khcli.methods.spectral.system import JUDGING, WEAKEST, responses, wavenumbers
+from khcli.methods.spectral.system import SOLVING, WEAKEST, responses, wavenumbers
 from khcli.methods.spectral.window import Window, evaluator, solve_window
 from khcli.models.piecewise import Cell, Derivative, Piecewise
 from khcli.problems.domains.sources import SURVEY, generator, sobol
@@ -22,8 +24,8 @@ from khcli.problems.problem import Problem
 TRUSTED = 0.05  # the error below which a round's solution is the next one's guess in every window
 SHORTEST = 1e-7  # of all the time: no window is halved below it
 HALVING_SHARE = 0.3  # of the work that is left, after which a round halves no more windows
-FRESH_POINTS = {1: 2**13, 2: 2**14, 3: 2**15}  # inside, by the number of variables
-HIDDEN = 8.0  # a residual so much larger between a cell's points than on them was missed
+FAR_OFF = 10.0  # times, for a field's scale
+ON_FEATURE = 256  # points, on a narrow feature that the cells' own may miss
 MISSED_WEIGHT = 2.0  # such a residual is a source, and moves u by more than its own size
 RESIDUAL_WEIGHT = 0.1  # of the residual, that the error is taken to be at the least
 STUBBORN = 0.98  # the ratio of a cell's residuals at two degrees, above which they do not help
@@ -85,7 +87,18 @@ class Round:
         ]
         squares = self.by_unknown(self._mean([window.errors for window in self.windows]))
         doubt = self._mean(doubts) + self._stubborn**2
+        squares = squares + self.by_unknown(sum((e**2 for _, e in self.cores), 0 * squares))
         return (squares + doubt * self.scales_used.maximum(self.scales) ** 2).sqrt()
+
+    @cached_property
+    def cores(self) -> list[tuple[Core, Tensor]]:
+        """For each junction of materials: its largest core, and the error [F] of its cores."""
+        problem, found = self.problem, []
+        for own in zip(*(find_cores(problem, w.cells) for w in self.windows), strict=True):
+            pairs = zip(own, self.windows, strict=True)
+            squares = [core_error(problem, core, w.solution) ** 2 for core, w in pairs]
+            found.append((max(own, key=lambda core: core.size), self._mean(squares).sqrt()))
+        return found
 
     @property
     def _stubborn(self) -> Tensor:
@@ -122,7 +135,7 @@ def solve_round(
 ) -> Round:
     """The fields are about rest ± scales. `start` is a guess for all of them, if there is one."""
     time, done, waiting = problem.time or 0, list[Window](), mesh[::-1]
-    marching = bool(meshes.direction(problem))
+    marching = bool(direction(problem))
     if last and (not marching or (last.errors / last.scales).max() < TRUSTED):
         start = evaluator(problem.domain, last.solution)
     if not (last or start or marching) and _is_degenerate(problem, rest):
@@ -144,9 +157,26 @@ def solve_round(
             done.append(solve_window(problem, cells, earlier, rest, scales, guess, cautious, meter))
         except TooNonlinear:
             middle = cells[0].lower[time] + half
-            halves = [part for cell in cells for part in meshes.cut(cell, time, middle)]
-            waiting += meshes.windows_of(problem, halves)[::-1]
-    return Round(problem, done, scales, _missed(problem, done, scales, meter))
+            halves = [part for cell in cells for part in cut(cell, time, middle)]
+            waiting += windows_of(problem, halves)[::-1]
+    return _rescaled(Round(problem, done, scales, _missed(problem, done, scales, meter)))
+
+
+def _rescaled(solved: Round) -> Round:
+    """If all scales were far off, as when the survey missed a pulse: as if they had been better.
+
+    A factor that all fields share changes no solution, only the units of its residuals.
+    """
+    least, most = map(float, (solved.scales / solved.scales_used).aminmax())
+    factor = least if least > FAR_OFF else most if most < 1 / FAR_OFF else 1
+    if factor == 1:
+        return solved
+    windows = [
+        replace(w, residuals=w.residuals / factor, inherited=w.inherited / factor)
+        for w in solved.windows
+    ]
+    missed = [each / factor for each in solved.missed]
+    return Round(solved.problem, windows, solved.scales_used * factor, missed)
 
 
 def _joined(parts: list[Piecewise]) -> Piecewise:
@@ -188,31 +218,24 @@ def _held_still(problem: Problem, earlier: Window) -> Guess:
 
 
 def _missed(problem: Problem, windows: list[Window], scales: Tensor, meter: Meter) -> list[Tensor]:
-    """For each cell: its residual on fresh points, if that is far above the one it was fitted to.
+    """For each cell: the residual on narrow features that it is too long for, if above its own.
 
-    That happens if a narrow source lies between the cell's own points.
+    There are none, unless cells that are small enough would not fit in the memory.
     """
     fields, d = _joined([window.solution for window in windows]), len(problem.variables)
-    k, squares = (
-        wavenumbers(fields.cells, JUDGING),
-        torch.zeros(len(fields.cells), dtype=torch.float64),
-    )
-    for term in problem.terms:
-        if term.paired:
-            continue
-        count = FRESH_POINTS[d] // (8 if term.on_boundary else 1)
-        points = term.sample(count, sobol(generator(SURVEY, 3)))
+    k, volumes = wavenumbers(fields.cells, SOLVING), torch.cat([w.volumes for w in windows])
+    squares = torch.zeros_like(volumes)
+    for feature, blind in unseen(fields.cells, find_features(problem).narrow):
+        points = feature.sample(ON_FEATURE, sobol(generator(SURVEY, 3)))
         owner = fields.tree.locate(points.x, problem.domain.region_of(points.x))
-        derivatives = derivatives_in([term], d)
-        r, slopes = Terms([term], derivatives, [points])(
+        derivatives = derivatives_in([feature.term], d)
+        r, slopes = Terms([feature.term], derivatives, [points])(
             fields.at(points.x, owner, derivatives)[None]
         )
         gains = (scales @ responses(slopes, derivatives, k[owner]))[0]
         r = (r[0] / gains.maximum(WEAKEST * gains.mean())).nan_to_num(0.0, 1.0, -1.0)
-        counts = owner.bincount(minlength=len(squares))
-        squares += torch.zeros_like(squares).index_add_(0, owner, r * r) / counts.clamp(min=32)
-        products = count * len(derivatives) * len(fields.coefficients) / len(squares)
-        meter.spend(4 * products, moved=30 * count, calls=100 + 20 * d * int((counts > 0).sum()))
+        shares = (feature.share * volumes.sum() / volumes[owner] / len(r)).clamp(max=1)
+        squares.index_add_(0, owner, blind[owner] * shares * r * r)
+        meter.spend(moved=30 * len(r), calls=100 + 20 * d * len(owner.unique()))
     fresh = squares.sqrt().split([len(window.cells) for window in windows])
-    pairs = zip(fresh, windows, strict=True)
-    return [torch.where(r > HIDDEN * window.residuals + 1e-13, r, 0.0) for r, window in pairs]
+    return [r * (r > window.residuals) for r, window in zip(fresh, windows, strict=True)]

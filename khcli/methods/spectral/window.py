@@ -14,8 +14,8 @@ from torch import Tensor
 
 from khcli.engine.meter import Meter
 from khcli.methods.spectral import newton
+from khcli.methods.spectral.cells import direction
 from khcli.methods.spectral.collocation import Collocation
-from khcli.methods.spectral.mesh import direction
 from khcli.methods.spectral.newton import Guess, Minimum
 from khcli.methods.spectral.residuals import Continuity
 from khcli.methods.spectral.system import JUDGING, Jacobian, System, responses
@@ -74,9 +74,7 @@ def solve_window(
     domain, collocation = problem.domain, Collocation(problem, cells)
     rows, incoming, time = collocation.rows(), None, problem.time or 0
     if earlier:
-        entrance = collocation.entrance(
-            side=int(cells[0].lower[time] < earlier.cells[0].lower[time])
-        )
+        entrance = collocation.entrance(int(direction(problem) < 0), earlier.cells)
         assert isinstance(law := entrance.law, Continuity)
         law.given = evaluator(domain, earlier.solution)(entrance.x, law.derivatives)
         incoming = evaluator(domain, earlier.error)(entrance.x, law.derivatives)

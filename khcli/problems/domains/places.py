@@ -33,6 +33,11 @@ class Place:
     def meets(self, boxes: np.ndarray) -> np.ndarray:
         """bool [B]: False only for boxes [B, 2, d] that lie clear of the place."""
         domain, meets = self.domain, np.ones(len(boxes), bool)
+        if self.faces:
+            ends = torch.stack([domain.lower, domain.upper]).numpy()
+            meets = np.any(
+                [boxes[:, side, axis] == ends[side, axis] for axis, side in self.faces], 0
+            )
         lower, upper = torch.from_numpy(boxes[:, :, domain.spatial]).unbind(1)
         for name, solid in domain.solids.items():
             distance = _nearest(solid, (lower + upper) / 2)[0] * (1 if name == "shape" else -1)

@@ -2,7 +2,7 @@
 
 import torch
 
-from khcli.methods.spectral.mesh import cut, in_domain
+from khcli.methods.spectral.cells import cut, in_domain
 from khcli.models.piecewise import Cell
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.problem import Problem

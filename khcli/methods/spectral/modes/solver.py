@@ -14,8 +14,9 @@ from khcli.engine.meter import Meter
 from khcli.engine.solver import State
 from khcli.engine.stopping import Ending, Stop
 from khcli.engine.trail import MARGIN, Candidate, Patience
+from khcli.methods.spectral.cells import cut, in_domain
 from khcli.methods.spectral.loop import OVERSHOOT, PATIENCE
-from khcli.methods.spectral.mesh import cut, first_mesh, in_domain
+from khcli.methods.spectral.mesh import first_mesh
 from khcli.methods.spectral.modes.arnoldi import Found, lowest_modes, shifted
 from khcli.methods.spectral.modes.corners import graded_toward_corners
 from khcli.methods.spectral.modes.lower_bound import lower_bound

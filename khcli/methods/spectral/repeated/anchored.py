@@ -9,6 +9,7 @@ from khcli.engine.meter import Meter
 from khcli.jets import Points
 from khcli.methods.spectral import mesh as meshes
 from khcli.methods.spectral.cell_values import ScatterTrace
+from khcli.methods.spectral.cells import cut, in_domain
 from khcli.methods.spectral.collocation import Rows, Site
 from khcli.methods.spectral.repeated.fixed_mesh import FixedWindow, fixed_windows
 from khcli.methods.spectral.residuals import Law
@@ -62,8 +63,8 @@ def first_cells(problem: Problem, offsets: Tensor) -> list[Cell]:
     for axis, ends in enumerate(zip(domain.lower, domain.upper, strict=True)):
         parts = FIRST_PARTS[len(problem.variables)]
         for at in torch.linspace(*ends, parts + 1, dtype=torch.float64)[1:-1].tolist():
-            cells = [half for cell in cells for half in meshes.cut(cell, axis, at)]
-    return meshes.in_domain(domain, cells)
+            cells = [half for cell in cells for half in cut(cell, axis, at)]
+    return in_domain(domain, cells)
 
 
 def finer_cells(
@@ -77,8 +78,8 @@ def finer_cells(
         parts = [cell]
         for axis in (own >= LEADING * own.max()).nonzero()[:, 0].tolist() if doubt > least else ():
             middle = cell.lower[axis] + cell.half[axis]
-            parts = [half for part in parts for half in meshes.cut(part, axis, middle)]
-        cells += meshes.in_domain(problem.domain, parts) if parts[1:] else parts
+            parts = [half for part in parts for half in cut(part, axis, middle)]
+        cells += in_domain(problem.domain, parts) if parts[1:] else parts
     return cells
 
 

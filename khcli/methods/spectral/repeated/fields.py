@@ -11,7 +11,7 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from khcli.methods.spectral.basis import along_axes
-from khcli.methods.spectral.mesh import Mesh
+from khcli.methods.spectral.cells import Mesh
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.repeated.series import packed, stacked
 from khcli.methods.spectral.stored import as_model

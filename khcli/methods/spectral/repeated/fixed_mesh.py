@@ -9,8 +9,8 @@ from torch import Tensor
 
 from khcli.engine.meter import Meter
 from khcli.methods.spectral import newton
+from khcli.methods.spectral.cells import Mesh, direction
 from khcli.methods.spectral.collocation import Collocation, Rows, Site, join
-from khcli.methods.spectral.mesh import Mesh, direction
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.repeated.series import joined
 from khcli.methods.spectral.residuals import Continuity, Terms, derivatives_in

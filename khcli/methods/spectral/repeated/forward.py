@@ -9,8 +9,8 @@ from torch import Tensor
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Stop, Stopped
 from khcli.methods.spectral import newton
+from khcli.methods.spectral.cells import Mesh, direction
 from khcli.methods.spectral.loop import Loop
-from khcli.methods.spectral.mesh import Mesh, direction
 from khcli.methods.spectral.repeated import anchored
 from khcli.methods.spectral.repeated.fields import MeshFields, on_mesh
 from khcli.methods.spectral.repeated.fixed_mesh import FixedWindow, fixed_windows, solve_on

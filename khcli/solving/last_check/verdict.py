@@ -10,6 +10,7 @@ from khcli.text import counted
 
 NEGLIGIBLE = 1e-5  # the error that is not pursued, in a run that was asked for no accuracy
 MARGIN = 3  # times the estimate, from which an error contradicts it: neither figure is exact
+SAMPLED = 3e-3  # of its region: an estimate has points on a larger feature, and may speak for it
 LISTED = 20  # features, in result.json
 
 
@@ -38,14 +39,19 @@ def judge(
         return None, []
     floor = _of_truth(found.floor.error) if found.floor else 0.0
     where = f"{found.floor.term.key} {found.floor.where}" if found.floor else None
-    effect = _of_truth(found.unresolved[0].effect) if found.unresolved else 0.0
     claimed = estimate.of_variation if estimate else 1.0
+    unresolved = [
+        each
+        for each in found.unresolved
+        if each.feature.share < SAMPLED or each.effect > claimed or not estimate
+    ]
+    effect = _of_truth(unresolved[0].effect) if unresolved else 0.0
     if claimed > tolerated:
         tolerated = MARGIN * claimed
     refuted = estimate.error if estimate and max(floor, effect) > tolerated else None
 
     warnings = []
-    lacking = list(dict.fromkeys(each.feature.describe(each.worst) for each in found.unresolved))
+    lacking = list(dict.fromkeys(each.feature.describe(each.worst) for each in unresolved))
     if lacking:
         others = f" (and {counted(len(lacking) - 1, 'more place')})" * (len(lacking) > 1)
         warnings.append(

@@ -3,7 +3,10 @@
 Run it on a quiet machine. It rewrites the tables of docs/speed.md. Arguments choose sections.
 """
 
+import compileall
 import json
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,7 +17,7 @@ from itertools import product
 from pathlib import Path
 from statistics import median
 
-from common import KEEP_MEMORY, hardware, in_new_process, markdown, publish
+from common import KEEP_MEMORY, ROOT, hardware, in_new_process, markdown, publish
 
 from khcli.config.compose import compose
 from khcli.methods.network.planning import cost
@@ -160,7 +163,38 @@ def jobs() -> str:
     return markdown(["jobs", "threads each", "seconds of training", "seconds in all"], rows)
 
 
+def cpu_seconds(*arguments: str) -> float:
+    """Of a new Python process of one thread, from its start to its exit."""
+    before, environment = os.times(), {**os.environ, "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, *arguments]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=environment)
+    after = os.times()
+    return sum(after[2:4]) - sum(before[2:4])  # the children's time, as user and in the system
+
+
+def start() -> str:
+    compileall.compile_dir(ROOT / "khcli", quiet=1)  # as installing it does
+    with tempfile.TemporaryDirectory() as folder:
+        run, points = f"{folder}/run", Path(folder, "points.csv")
+        points.write_text("x,y\n0.001,0.001\n")
+        commands = {
+            "train problem=hot_plate": [f"out={run}"],
+            "predict": [run, f"points={points}", f"out={folder}/u.csv"],
+        }
+        units, ratios = [], defaultdict(list)
+        for _ in range(2 * ROUNDS + 1):
+            units.append(cpu_seconds("-c", "import torch"))
+            for name, words in commands.items():
+                seconds = cpu_seconds("-m", "khcli", *name.split(), *words)
+                ratios[name].append(seconds / units[-1])
+            shutil.rmtree(run)
+            Path(folder, "u.csv").unlink()
+    rows = [[f"`khorder {name}`", ranged(own)] for name, own in ratios.items()]
+    table = markdown(["command", "CPU time, over that of `import torch`"], rows)
+    return f"{table}\n\n{hardware()}. `import torch` took {median(units):.1f} s."
+
+
 if __name__ == "__main__":
-    for section in (against_deepxde, busy, pooling, models, memory, shares, jobs):
+    for section in (against_deepxde, busy, pooling, models, memory, shares, jobs, start):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             publish("speed.md", section.__name__, section())

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from khcli.analysis.assignment import best_assignment
 from khcli.problems.problem import Problem
 
 ABSENT = -1e4  # stands for the logarithm of a gain of zero
@@ -28,7 +28,7 @@ def owners(problem: Problem, gains: np.ndarray) -> list[int]:
     groups = np.array(["" if term.kind == "equation" else term.key for term in problem.terms])
     for group in dict.fromkeys(groups):
         (rows,) = np.nonzero(groups == group)
-        for row, field in zip(*linear_sum_assignment(logs[rows], maximize=True), strict=True):
+        for row, field in zip(*best_assignment(logs[rows]), strict=True):
             if gains[rows[row], field] > 0:
                 found[rows[row]] = field
     return found.tolist()

@@ -9,13 +9,13 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 import torch
-from scipy.fft import dct
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from khcli.analysis import coupling, field_sizes
 from khcli.analysis.corner_terms import wedges
+from khcli.analysis.cosines import cosine_transform
 from khcli.analysis.waves import plane_waves
 from khcli.jets import Points
 from khcli.models.singular import Wedge
@@ -188,7 +188,8 @@ class _Probe:
         if len(x) < 2 or not r.any():
             return torch.zeros_like(half)
         if self.term.kind == "data":  # no formula, so take slopes between neighbours
-            distance, nearest = KDTree((x / half).numpy()).query((x / half).numpy(), k=[2])
+            scaled = (x / half).numpy()
+            distance, nearest = scipy.spatial.KDTree(scaled).query(scaled, k=[2])
             rise = _rms(r - r[nearest[:, 0]]) / _rms(torch.from_numpy(distance))
             return _finite(rise / _rms(r) / half)
         k = []
@@ -242,7 +243,7 @@ class _Probe:
         b = torch.where(outside & (grid > start), grid - cell, upper).amin(1, keepdim=True)
         nodes = torch.cos(torch.pi * (torch.arange(LINE, dtype=torch.float64) + 0.5) / LINE)
         values = self.at_constant(u, lines((a + b) / 2 + (b - a) / 2 * nodes))[0].view(-1, LINE)
-        energy = dct(values.numpy(), axis=1) ** 2
+        energy = cosine_transform(values.numpy()) ** 2
         tail = np.cumsum(energy[:, ::-1], axis=1)[:, ::-1]
         degree = (tail > TAIL**2 * tail[:, 0].max()).sum(1)
         length = ((b - a) / (upper - lower))[:, 0].numpy()

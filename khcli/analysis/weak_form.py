@@ -19,9 +19,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import linear_sum_assignment
 from sympy import Expr, Symbol
 
+from khcli.analysis.assignment import best_assignment
 from khcli.jets import Points
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.shapes import Box
@@ -156,7 +156,7 @@ class _Reader:
                         )
                     order = 1 + len(axes) + 2 * in_time + (formula is not rest)
                     ranks[e, f] = max(ranks[e, f], order + 0.1 * (e == f))
-        return [found[e] for e in linear_sum_assignment(ranks.T, maximize=True)[1]]
+        return [found[e] for e in best_assignment(ranks.T)[1]]
 
     def _field(self, jet: Symbol) -> int:
         return self.fields.index(self.space.field_of[jet])

@@ -8,9 +8,9 @@ flow in the plane. That many conditions go on the two ends together, and usually
 from collections.abc import Collection
 
 import numpy as np
-import scipy
 from torch import Tensor
 
+from khcli.analysis.assignment import best_assignment
 from khcli.analysis.posedness.linearised import NEGLIGIBLE, SAMPLES, have, slopes_at
 from khcli.errors import InputError
 from khcli.problems.domains.sampling import seeded
@@ -61,10 +61,8 @@ def _conditions(problem: Problem, count: int) -> str:
 
 def _bound(orders: np.ndarray) -> list[int]:
     """[equation, field, axis], with -1 where a field is absent -> the order along each axis."""
-    if len(orders) == 1:
-        return orders[0, 0].clip(0).tolist()
     weights = np.where(orders < 0, -10 * len(orders), orders).transpose(2, 0, 1)
-    best = (w[scipy.optimize.linear_sum_assignment(w, maximize=True)] for w in weights)
+    best = (w[best_assignment(w)] for w in weights)
     return [max(int(matched.sum()), 0) for matched in best]
 
 

@@ -6,10 +6,10 @@ from dataclasses import asdict, replace
 import numpy as np
 import torch
 from numpy.random import Generator
-from scipy.fft import dct
 from sympy import Expr
 from torch import Tensor
 
+from khcli.analysis.cosines import cosine_transform
 from khcli.analysis.paths.cloud import Cloud, Region
 from khcli.analysis.paths.walker import uniform
 from khcli.jets import Points
@@ -190,7 +190,7 @@ def degree_of_data(region: Region, rng: Generator) -> int:
         x = domain.sample(1, sources.uniform(rng)).x.repeat(LINE, 1)
         x[:, axis] = torch.lerp(domain.lower[axis], domain.upper[axis], nodes)
         values = region.diffusion.at(x).residual, region.data(Points(x))[0]
-        for sizes in np.abs(dct(torch.stack(values).nan_to_num(0, 0, 0).numpy())):
+        for sizes in np.abs(cosine_transform(torch.stack(values).nan_to_num(0, 0, 0).numpy())):
             large = np.nonzero(sizes > max(TAIL * sizes[1:].max(), 1e-13 * sizes[0]))[0]
             if len(large) and large[-1] < HIGHEST_DEGREE:
                 degree = max(degree, int(large[-1]) + 2)

@@ -13,9 +13,9 @@ from itertools import compress
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
-from scipy.fft import dct
 from torch import Tensor
 
+from khcli.analysis.cosines import cosine_transform
 from khcli.analysis.crests import FINEST
 from khcli.analysis.features import Feature, Features, may_switch
 from khcli.methods.spectral.cells import corners_of, cut, cut_round, direction, windows_of
@@ -318,4 +318,4 @@ def _holds_coefficients(problem: Problem, cell: Cell, axis: int, rest: Tensor) -
     slopes = coefficients(problem, x, rest).items()
     terms = torch.stack([slope / (half ** half.new_tensor(by)).prod() for by, slope in slopes])
     shares = (terms / terms.norm(dim=0)).nan_to_num(0.0).flatten(0, 1)
-    return bool(np.abs(dct(shares.numpy())[:, p:]).max() / (2 * p) < LARGEST_TAIL)
+    return bool(np.abs(cosine_transform(shares.numpy())[:, p:]).max() / (2 * p) < LARGEST_TAIL)

@@ -34,23 +34,28 @@ class TensorTrain(Network):
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
-        options = blueprint.options
-        self.order: list[int] = options["order"]
-        self.pieces = list(map(Pieces, options["breaks"], options["degrees"]))
-        self.cores = nn.ParameterList(torch.zeros(shape).double() for shape in options["cores"])
+        self.order, self.pieces = self.layout(blueprint)
+        shapes = blueprint.options["cores"]
+        self.cores = nn.ParameterList(torch.zeros(shape).double() for shape in shapes)
         self.bases = nn.ParameterList(
             torch.zeros(len(pieces.owners), core.shape[2]).double()
             for pieces, core in zip(self.pieces, self.cores, strict=True)
         )
 
     @classmethod
+    def layout(cls, blueprint: Blueprint) -> tuple[list[int], list["Pieces"]]:
+        """The axis at each place, and its pieces."""
+        options = blueprint.options
+        return options["order"], list(map(Pieces, options["breaks"], options["degrees"]))
+
+    @classmethod
     def size(cls, blueprint: Blueprint) -> int:
-        shapes = zip(blueprint.options["cores"], blueprint.options["degrees"], strict=True)
-        return sum(n * (parts * r * s + sum(p) + len(p)) for (parts, r, n, s), p in shapes)
+        shapes = zip(blueprint.options["cores"], cls.layout(blueprint)[1], strict=True)
+        return sum(n * (parts * r * s + len(own.owners)) for (parts, r, n, s), own in shapes)
 
     @property
     def highest_degree(self) -> int:
-        return max(map(max, self.blueprint.options["degrees"]))
+        return max(max(pieces.degrees) for pieces in self.pieces)
 
     @property
     def rank(self) -> int:

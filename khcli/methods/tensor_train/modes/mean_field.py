@@ -4,6 +4,7 @@ The best single product Π φ_i(x_i) makes each φ_i the lowest mode of the oper
 other variables (Hartree). The next modes of those operators are the basis.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -15,14 +16,14 @@ from torch import Tensor
 
 from khcli.analysis.eigenproblem import Pencil
 from khcli.analysis.operator_products import Products, as_products, end_conditions
-from khcli.engine.algebra import svd
 from khcli.engine.meter import Meter
+from khcli.methods.tensor_train.core import algebra
+from khcli.methods.tensor_train.core.algebra import ROUNDING, Array, Train
 from khcli.models.piecewise import differentiation, gauss
 from khcli.problems.problem import Problem
 
 POINTS_PER_DEGREE = 3
 SWEEPS = 12
-ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Basis:
     """For each variable, n functions that are orthonormal under B."""
 
     series: list[Tensor]  # [degree + 1, n], Chebyshev's coefficients
-    operator: list[Tensor]  # [w, n, n, w′]: the product of these matrices of matrices is A
+    operator: Train  # [w, n, n, w′]: the product of these matrices of matrices is A
     gap: float  # the usual distance between the two lowest modes of one variable
 
 
@@ -115,30 +116,19 @@ def _matrices(products: Products, axis: int, jet: Tensor, volume: Tensor) -> Ten
     return found.unflatten(1, (jet.shape[2], -1))
 
 
-def _compressed(matrices: Iterable[Tensor], meter: Meter) -> list[Tensor]:
-    """From R products to a train of the least ranks: 2 for a sum, 3 for a chain of neighbours.
-
-    Norms are root mean squares, so that an identity has the norm 1 in any number of variables.
-    """
-    cores, carried, sizes = list[Tensor](), torch.ones(1, 1, dtype=torch.float64), torch.ones(1)
-    for each in matrices:
-        n = each.shape[1]
-        wide = (carried[:, None] * each.flatten(1).T).flatten(0, 1) / n**0.5  # [w·n², R]
-        norms = wide.norm(dim=0).clamp(min=1e-300)
-        left, values, right = svd(wide / norms)
-        kept = values > ROUNDING * 10 * values[0]
-        cores.append(left[:, kept].reshape(len(carried), n, n, -1) * n**0.5)
-        carried, sizes = values[kept, None] * right[kept], sizes * norms
-        meter.spend(10 * wide.numel() * min(wide.shape), calls=30)
-    carried = (carried * sizes).sum(1, keepdim=True)
-    for axis in reversed(range(len(cores))):
-        core = cores[axis] @ carried
-        root = core.shape[1] ** 0.5
-        left, values, right = svd(core.flatten(1) / root)
-        kept = values > ROUNDING * 10 * values[0]
-        cores[axis], carried = (
-            root * right[kept].view(-1, *core.shape[1:]),
-            left[:, kept] * values[kept],
-        )
-    cores[0] = cores[0] * carried
-    return cores
+def _compressed(matrices: Iterable[Tensor], meter: Meter) -> Train:
+    """From R products to a train of the least ranks: 2 for a sum, 3 for a chain of neighbours."""
+    cores, carried, sizes = list[Array](), np.ones((1, 1)), np.ones(1)
+    for each in (matrix.flatten(1).T.numpy() for matrix in matrices):
+        wide = (carried[:, None] * each).reshape(-1, each.shape[1])  # [w·n², R]
+        norms = np.linalg.norm(wide, axis=0).clip(1e-300)
+        columns, carried = algebra.truncated(wide / norms, 10 * ROUNDING)
+        root = len(each) ** 0.25  # an identity's norm, which stays in the core
+        cores.append(root * columns.reshape(-1, len(each), len(carried)))
+        sizes = sizes * norms / root
+        meter.spend(10 * wide.size * min(wide.shape), calls=30)
+    cores[-1] = cores[-1] @ (carried @ sizes)[:, None]
+    return [
+        core.reshape(len(core), math.isqrt(core.shape[1]), -1, core.shape[2])
+        for core in algebra.rounded(cores, 10 * ROUNDING * len(cores) ** 0.5)
+    ]

@@ -3,6 +3,8 @@
 Rayleigh and Ritz give upper bounds, so a round's gain is about the error of the round before.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
@@ -10,8 +12,9 @@ from torch import Tensor
 
 from khcli.engine.stopping import Ending, Stop
 from khcli.engine.trail import Candidate
+from khcli.methods.tensor_train.core.algebra import ROUNDING
 from khcli.methods.tensor_train.modes.mean_field import Basis, mean_field_basis
-from khcli.methods.tensor_train.modes.sweeps import Train, lowest_modes
+from khcli.methods.tensor_train.modes.sweeps import Modes, lowest_modes
 from khcli.models.piecewise import gauss
 from khcli.models.solution import Solution
 from khcli.studies.modes import RIM, ModesSolver, relative
@@ -24,7 +27,6 @@ COST_GROWTH = 3.0
 GOOD_SHAPES = 1e-3  # their error is the root of the eigenvalues', and more digits are dear
 CHEAP = 0.02  # of the budget: so small a round is taken for the shapes' sake alone
 NEAR_MIDDLE = 0.03
-ROUNDING = 1e-14
 
 
 class TrainModesSolver(ModesSolver):
@@ -39,6 +41,9 @@ class TrainModesSolver(ModesSolver):
 
     def describe_plan(self) -> str:
         return "Rayleigh-Ritz on a tensor train that grows"
+
+    def facts(self) -> dict[str, Any]:
+        return {**super().facts(), "rank": self.solution.network.rank}
 
     def step(self) -> Candidate:
         state = self.working_state or {
@@ -65,7 +70,7 @@ class TrainModesSolver(ModesSolver):
         known = self.best["errors"].max() / 300 if self.best else torch.inf
         tolerance = float(min(known, 1e-3 * basis.gap))
         train = lowest_modes(basis.operator, problem.modes, rank, tolerance, self.meter)
-        values = train.values
+        values = torch.from_numpy(train.values.copy())
         if len(values) < problem.modes:
             raise FloatingPointError("the tensor train holds too few modes")
 
@@ -74,7 +79,7 @@ class TrainModesSolver(ModesSolver):
         )
         errors = (
             errors
-            + train.unsettled.nan_to_num(posinf=0.0)
+            + torch.from_numpy(train.unsettled).nan_to_num(posinf=0.0)
             + ROUNDING * values.abs().clamp(min=basis.gap) * degree
         )
         shapes, worst = float(errors.max() / basis.gap) ** 0.5, relative(errors, values, basis.gap)
@@ -93,8 +98,7 @@ class TrainModesSolver(ModesSolver):
         is_dear = cost > CHEAP * self.meter.limit
         shapes_will_do = shapes <= self.accuracy or (shapes <= GOOD_SHAPES and is_dear)
         largest = Ending(Stop.STALLED, "the tensor train is as large as it gets")
-        rank = max(core.shape[1] for core in train.cores)
-        words = f"rank {rank}, degree {degree}, lowest {self._stated(values)[0]:.9g}"
+        words = f"{model.network.describe()}, lowest {self._stated(values)[0]:.9g}"
         return Candidate(
             worst,
             min(shapes, 2.0),
@@ -106,34 +110,36 @@ class TrainModesSolver(ModesSolver):
             ending=largest if new["level"] == MOST_ROUNDS else None,
         )
 
-    def _model(self, basis: Basis, train: Train, window: Tensor) -> Solution:
+    def _model(self, basis: Basis, train: Modes, window: Tensor) -> Solution:
         weights = {f"cores.{i}": core.contiguous() for i, core in enumerate(_upright(basis, train))}
         weights |= {f"bases.{i}": series for i, series in enumerate(basis.series)}
         cores, degree = [list(core.shape) for core in train.cores], len(basis.series[0]) - 1
-        blueprint = self.blueprint(window, train.values, cores=cores, degree=degree)
+        blueprint = self.blueprint(window, torch.tensor(train.values), cores=cores, degree=degree)
         return Solution.with_weights(blueprint, weights)
 
 
-def _upright(basis: Basis, train: Train) -> list[Tensor]:
+def _upright(basis: Basis, train: Modes) -> list[Tensor]:
     """The cores, with signs that make each mode positive near the middle of the window."""
     rows, at = (
         torch.ones(len(train.values), 1, 1).double(),
         chebyshev.chebvander(NEAR_MIDDLE, len(basis.series[0]) - 1),
     )
-    for core, series in zip(train.cores, basis.series, strict=True):
+    cores, middle = [torch.tensor(core) for core in train.cores], len(train.cores) // 2
+    for core, series in zip(cores, basis.series, strict=True):
         rows = rows @ torch.einsum("kanb,n->kab", core, torch.from_numpy(at)[0] @ series)
-    cores, middle = list(train.cores), len(train.cores) // 2
     cores[middle] = cores[middle] * torch.where(rows < 0, -1, 1)[..., None]
     return cores
 
 
-def _tails(basis: Basis, train: Train, window: Tensor) -> Tensor:
+def _tails(basis: Basis, train: Modes, window: Tensor) -> Tensor:
     """[2, d]: the share of the modes' norm that lies near each end."""
     nodes, weights = gauss(16)
     s = 1 - RIM * (nodes + 1)
     waves = torch.from_numpy(chebyshev.chebvander(np.stack([-s, s]), len(basis.series[0]) - 1))
     squares = [
         ((waves @ series) @ density * (waves @ series)).sum(2) @ torch.from_numpy(weights)
-        for series, density in zip(basis.series, train.densities, strict=True)
+        for series, density in zip(
+            basis.series, map(torch.from_numpy, train.densities), strict=True
+        )
     ]
     return (torch.stack(squares, 1).abs() * RIM * (window[1] - window[0])).sqrt()

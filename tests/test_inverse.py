@@ -1,5 +1,6 @@
 """Constants and coefficient fields from data, against closed forms and scipy's least squares."""
 
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -195,7 +196,7 @@ def test_a_killed_run_resumes_from_its_folder_alone(start, khorder, data, tmp_pa
     (tmp_path / "decay.yaml").write_text(yaml.safe_dump(spec, sort_keys=False))
     process = start("train", "problem=decay.yaml", "out=run", "threads=1")
     wait_for_step(tmp_path / "run", 1, process)
-    process.kill()
+    process.send_signal(signal.SIGKILL)
     process.wait()
     Path(file).unlink()
     assert result("run")["status"] == "interrupted"

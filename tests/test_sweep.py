@@ -27,7 +27,8 @@ from khcli.sweeps.launch import Launcher
 from khcli.sweeps.state import status
 from khcli.sweeps.worker import Worker
 
-SEEDS = [*TINY, "steps=60", "seed=0,1,2"]
+FIT = ["problem=fit2d", *SMALL, "p=3"]  # whose error is estimated at no cost
+SEEDS = [*FIT, "steps=60", "seed=0,1,2"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="finds a job's process in /proc")
 
 
@@ -48,7 +49,7 @@ def assert_same(folder, serial, seeds=(0, 1, 2)):
 
 
 def test_a_grid_gives_a_pivoted_table_and_plots(khorder, tmp_path):
-    answer = khorder("sweep", *TINY, "p=1,3", "-m", "hw=2,3", "gw=2hw", "steps=2", "out=s")
+    answer = khorder("sweep", *FIT, "p=1,3", "-m", "hw=2,3", "gw=2hw", "steps=2", "out=s")
     assert answer.status == 0 and max(map(len, answer.out.splitlines())) <= 80
     found = rows("s/results.csv")
     assert [(row["p"], row["hw"], row["gw"]) for row in found] == [
@@ -100,7 +101,7 @@ def test_a_sweep_over_files_with_no_known_solution(khorder, tmp_path):
 
 
 def test_report_joins_folders(khorder, serial):
-    assert khorder("train", *TINY, "p=5", "steps=60", "out=lone").status == 0
+    assert khorder("train", *FIT, "p=5", "steps=60", "out=lone").status == 0
     assert khorder("report", serial, "lone", "out=both").status == 0
     found = [(row["p"], row["seed"]) for row in rows("both/results.csv")]
     assert found == [("3", "0"), ("3", "1"), ("3", "2"), ("5", "0")]
@@ -187,7 +188,7 @@ def test_a_module_in_the_working_folder_is_not_imported(khorder, tmp_path, monke
     (tmp_path / "random.py").write_text("raise SystemExit('the wrong random.py')")
     monkeypatch.delenv("PYTHONSAFEPATH", raising=False)  # which Python 3.10 lacks
     monkeypatch.setattr(Worker, "current", None)
-    answer = khorder("sweep", *TINY, "steps=1", f"hydra/launcher={launcher}", "out=s")
+    answer = khorder("sweep", *FIT, "steps=1", f"hydra/launcher={launcher}", "out=s")
     assert answer.status == 0, answer.err
     assert statuses("s") == ["finished"] and Path.cwd() == tmp_path
 

@@ -260,7 +260,7 @@ def test_minutes_bound_a_run_and_fit_its_schedule(file, monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr("time.perf_counter", lambda: next(clock))
     trainer, _ = trained(file(SMOOTH), *TINY, "minutes=1", "then=[lbfgs]")
-    assert 55 <= trainer.progress.seconds <= 60
+    assert 55 <= trainer.progress.seconds <= 61  # the last reading of this clock takes a second
     assert [stage["optimizer"] for stage in trainer.progress.stages] == ["soap", "lbfgs"]
     assert all("time" in stage["stopped"] and stage["steps"] for stage in trainer.progress.stages)
 

@@ -11,7 +11,6 @@ import pytest
 import torch
 
 import khcli
-from khcli.analysis.checks import check_problem
 from khcli.analysis.paths.cloud import region_of
 from khcli.cli.main import main
 from khcli.config.compose import build
@@ -160,7 +159,7 @@ def test_a_stopped_run_resumes_bit_for_bit(tmp_path):
         part.advance(lambda: None, lambda: 15 * (part.solver.progress.step and next(polls) > 20))
         == 15
     )
-    assert part.progress.step == 10
+    assert part.solver.progress.step == 10
     checkpoint.save(tmp_path, part.state())
     driver = restore(build_problem(REGULATOR), checkpoint.read(tmp_path), Setup())
     driver.advance(lambda: None, lambda: 0)
@@ -206,9 +205,10 @@ def test_neighbours_are_found():
     assert coupled_pairs(problem) == [[0, 1], [1, 2], [2, 3], [3, 4]]
 
 
-def test_only_very_many_variables_take_the_narrow_form_in_a_box():
+def test_on_finite_ranges_only_very_many_variables_take_the_narrow_form():
     spec = {
         "variables": {"x": [0, 1]},
+        "holes": {"pin": {"center": 0.5, "radius": 0.1}},
         "equation": "laplace(u) = 1",
         "conditions": {"rest": "u = 0"},
     }
@@ -252,7 +252,7 @@ def test_a_definition_named_inf_keeps_its_meaning():
 )
 def test_mistakes(spec, message):
     with pytest.raises(InputError, match=message):
-        check_problem(build_problem(spec))
+        prepared(spec)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ LAYERS = [
     {"__version__", "errors", "text", "limits", "jets"},
     {"config"},
     {"problems", "models"},
-    *({name} for name in ("analysis", "engine", "studies", "methods", "solving")),
+    *({name} for name in ("analysis", "quantities", "engine", "studies", "methods", "solving")),
     *({name} for name in ("runs", "sweeps", "reports")),
     {"__init__", "train", "load", "networks"},  # the Python API
     {"cli"},

@@ -13,8 +13,8 @@ from runs import TINY
 
 from khcli.cli.progress import Display
 from khcli.problems.problem import build_problem
-from khcli.reports.quantities import quantities
 from khcli.reports.run import write_run_report
+from khcli.reports.shown import quantities
 from khcli.runs.picture import picture
 
 CUBE = {"x": [0, 1], "y": [0, 1], "z": [0, 1]}

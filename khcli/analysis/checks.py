@@ -19,7 +19,14 @@ from khcli.errors import InputError
 from khcli.jets import Points
 from khcli.problems.domains.sampling import seeded
 from khcli.problems.problem import Problem
-from khcli.problems.symbolic.algebra import CACHE, call, head, rebuild, subexpressions, symbols
+from khcli.problems.symbolic.algebra import (
+    CACHE,
+    call,
+    may_blow_up,
+    rebuild,
+    subexpressions,
+    symbols,
+)
 from khcli.problems.symbolic.calculus import derivative
 from khcli.problems.symbolic.program import Field, Program
 from khcli.problems.terms import Term
@@ -144,12 +151,6 @@ def _magnitude(expression: Expr) -> Expr:
     return call("abs", expression)
 
 
-def _may_blow_up(part: Expr) -> bool:
-    if part.is_Pow:
-        return not (part.exp.is_Number and part.exp > 0)
-    return head(part) in ("log", "tan", "atanh")
-
-
 def _singularity(
     problem: Problem, expressions: list[Expr], points: Points
 ) -> tuple[Tensor, float] | None:
@@ -157,7 +158,7 @@ def _singularity(
 
     No random point ever hits a pole, so this climbs from the largest value in shrinking steps.
     """
-    if not any(map(_may_blow_up, subexpressions(*expressions))):
+    if not any(map(may_blow_up, subexpressions(*expressions))):
         return None
     if problem.domain.unbounded or len(problem.variables) > limits.NETWORK_DIMENSION:
         return None  # the search stays in a box, and finds nothing in so many directions

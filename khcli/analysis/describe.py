@@ -67,6 +67,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
             rows.append(("exact", f"{name} = " * (len(problem.fields) > 1) + formula(solution)))
     if whole.reference is not None:
         rows.append(("reference", f"{len(whole.reference):,} points"))
+    rows += [("quantity", f"{k} = {whole.spec['quantities'][k]}") for k in whole.quantities]
     rows += problem.readings
     if problem.settings:
         rows.append(("settings", ", ".join(f"{k}={v}" for k, v in problem.settings.items())))

@@ -20,11 +20,11 @@ def main(arguments: list[str]) -> int:
     config = compose([word if "=" in word else f"problem={word}" for word in arguments])
 
     with loading_libraries():
-        from khcli.analysis.checks import check_problem
         from khcli.analysis.describe import describe
         from khcli.problems.problem import build_problem
         from khcli.reports.domain import draw_domain
         from khcli.solving.choice import explain
+        from khcli.solving.prepare import check
 
     problem = build_problem(config.problem)
     for label, text in describe(problem):
@@ -39,7 +39,7 @@ def main(arguments: list[str]) -> int:
     except OSError as error:
         complain(f"warning: cannot write {picture}: {error.strerror}")
     methods = explain(config, problem)
-    warnings = check_problem(problem)
+    warnings = check(problem)
     for number, text in enumerate(methods):
         say_labelled("" if number else "method", text, LABEL_WIDTH)
     for warning in warnings:

@@ -1,12 +1,14 @@
-"""What predict and export share: their paths, and a file that is written whole or not at all."""
+"""What the commands on a stored run share: their words, and a file that is written whole or not."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 from khcli.cli.display import complain
+from khcli.config.options import unquoted
 from khcli.errors import InputError
 from khcli.runs.folder import CHECKPOINT, RUN_FILES, read_result
 
@@ -14,6 +16,12 @@ from khcli.runs.folder import CHECKPOINT, RUN_FILES, read_result
 def name_list(text: str) -> list[str]:
     """The names in x,y or [x, y]."""
     return [name.strip() for name in text.strip("[]").split(",") if name]
+
+
+def named_formula(word: str) -> tuple[str, str]:
+    """Of NAME=FORMULA. A formula alone is its own name."""
+    match = re.fullmatch(r"\s*([^\W\d][\w. -]*?)\s*=(?!=)(.*)", word, re.DOTALL)
+    return (match[1], unquoted(match[2])) if match else (word, word)
 
 
 def required_path(options: dict[str, str], key: str, usage: str) -> Path:

@@ -16,6 +16,7 @@ COMMANDS = {
     "reproduce": ("[tables=a,b] [recipe=...]", "The paper's tables and figures"),
     "resume": ("DIR [threads=N]", "Finish an interrupted run or sweep"),
     "predict": ("DIR points=FILE out=FILE", "The solution at your points"),
+    "evaluate": ('DIR "integral(u)" ...', "Integrals, extremes and values at points"),
     "export": ("DIR out=FILE", "The solution as .pt2, .npz or .vtk"),
     "spread": ("DIR [points=FILE out=FILE]", "A family's mean, spread and shares"),
     "report": ("DIR ... [out=DIR]", "Tables and plots from finished runs"),

@@ -50,7 +50,7 @@ def conclude(result: dict[str, Any], folder: Path) -> int:
     if result["status"] == "interrupted":
         say_resume_hint(f"Interrupted at step {result['steps']}.", folder)
         return 128 + int(result["signal"])
-    show(summarise(result))
+    show(summarise(result, short=True))
     say(f"\nRun folder: {folder}")
     if result["status"] == "finished":
         return 0

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from khcli.engine.estimate import DOUBTFUL
+from khcli.engine.method import Question
 from khcli.engine.progress import Progress
 from khcli.engine.solver import Solver, State
 from khcli.engine.stopping import Diverged, Ending, Stop, Stopped
@@ -103,7 +104,20 @@ class Attempt:
                 found, ending=Ending(Stop.PLANNED, "accuracy=null keeps the first round")
             )
         ending = solver.trail.why_stop(found, solver.aim, solver.patience, solver.meter)
+        if ending and ending.stop is Stop.MET and self._quantities_need_more():
+            ending = solver.trail.why_stop(found, solver.aim, solver.patience, solver.meter)
         return None if ending and solver.goes_on_despite(ending) else ending
+
+    def _quantities_need_more(self) -> bool:
+        """If so, the aim is lowered. A study has its own ways to an accuracy, and keeps to them."""
+        solver, problem = self.solver, self.solver.problem
+        if not problem.quantities or Question.of(problem) is not Question.SOLUTION:
+            return False
+        from khcli.quantities.report import shortfall
+
+        assert self.best and solver.plan.accuracy
+        found = shortfall(problem, self.best, self.error, solver.twin(), solver.plan.accuracy)
+        return solver.trail.aim_lower(max(solver.setup.team.largest(found)), solver.aim)
 
     def _end(self, ending: Ending) -> None:
         solver = self.solver

@@ -88,7 +88,8 @@ class Solver(ABC, Generic[OwnPlan]):
     @property
     def aim(self) -> float:
         """The error at which the driver stops the run."""
-        return self.plan.accuracy / self.margin if self.plan.accuracy else -math.inf
+        accuracy = self.plan.accuracy
+        return accuracy / self.margin / self.trail.stricter if accuracy else -math.inf
 
     @property
     def patience(self) -> Patience | None:
@@ -114,6 +115,10 @@ class Solver(ABC, Generic[OwnPlan]):
     @abstractmethod
     def estimate(self) -> Estimate | str:
         """The error of `solution`, judged without the answer; or why it cannot be."""
+
+    def twin(self) -> Solution | None:
+        """`solution` with its estimated error added, if the method knows that error's shape."""
+        return None
 
     def meets_accuracy(self, estimate: Estimate) -> bool:
         return estimate.error <= (self.plan.accuracy or 0.0)

@@ -11,6 +11,7 @@ from khcli.engine.stopping import Ending, Stop
 MARGIN = 2.0  # an estimate is only that good, so a run aims this much below the accuracy
 CONVERGING = 0.1  # the estimate below which a solution has the right shape
 UNJUDGED = 0.3  # two estimates above this do not say which solution is the better
+STRICTER = 100.0  # the most that quantities lower the aim by at once: theirs may be infinite
 BLOWN_UP = 1e3  # times the size that the data suggest: no error of discretisation is that large
 
 
@@ -58,6 +59,8 @@ class Trail:
     best: float | None = None
     growth: float = 1.0
     diverged: int = 0  # the latest rounds, in a row
+    stricter: float = 1.0  # times lower than the accuracy, that the quantities need the error
+    shortfall: float = math.inf  # times too large, that their error was when last looked at
 
     def take(self, found: Candidate) -> bool:
         """Notes a solution, and tells whether it is now the best. One that diverged never is."""
@@ -80,6 +83,15 @@ class Trail:
         is_proven = self.best is not None and self.best <= CONVERGING
         expected = max(self.growth, 1.0) if is_proven else 1.0
         return found.error > CONVERGING and found.growth > BLOWN_UP * expected
+
+    def aim_lower(self, shortfall: float, aim: float) -> bool:
+        """The best solution meets `aim`, and leaves its quantities' error `shortfall` times too
+        large. Lowers the aim by that much, unless the last time did not help, and tells if so."""
+        if not 1 < shortfall < self.shortfall / MARGIN or not self.best:
+            return False
+        self.stricter *= aim / self.best * min(MARGIN * shortfall, STRICTER)
+        self.shortfall = shortfall
+        return True
 
     def why_stop(
         self, found: Candidate, aim: float, patience: Patience | None, meter: Meter

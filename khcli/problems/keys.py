@@ -20,7 +20,7 @@ from khcli.text import located, quote
 KEYS = (
     *("variables", "time", "d", "unknowns", "complex", "define", "shape", "holes", "regions"),
     *("equation", "conditions", "periodic", "focus", "exact", "reference", "data", "settings"),
-    *("infer", "parameters", "eigenvalue", "modes", "name", "description", "file"),
+    *("infer", "parameters", "eigenvalue", "modes", "quantities", "name", "description", "file"),
 )
 SYNONYMS = {
     word: key
@@ -32,6 +32,7 @@ SYNONYMS = {
         "eigenvalue": "eigenvalues eigen",
         "define": "constants definitions defines coefficients",
         "equation": "pde ode",
+        "quantities": "quantity outputs functionals qoi observables",
         "conditions": "bc bcs ic ics boundary boundary_conditions initial initial_conditions",
         "exact": "solution exact_solution analytic",
     }.items()

@@ -25,6 +25,7 @@ from khcli.problems.domains.geometry import (
 from khcli.problems.keys import KEYS
 from khcli.problems.matching import interface_terms, periodic_terms
 from khcli.problems.points.given import read_given
+from khcli.problems.quantities import read_quantities
 from khcli.problems.restating import add_parameters, numbers, restated, symbol
 from khcli.problems.statement import Statement
 from khcli.problems.symbolic.algebra import ZERO, number, numeric, substitute, subtract, symbols
@@ -73,6 +74,7 @@ class Problem(Statement):
             self.periodic = keys.read_periodic(spec.get("periodic"), columns)
         with located("conditions"):
             stated = mapping(spec.get("conditions"), "parts with equations, such as {rest: u = 0}")
+        self.stated_parts = tuple(stated)
         wrapped = [face for axis in self.periodic for face in self.faces(axis)]
         self.boundary = Boundary(self.domain, self.variables, {*stated, *wrapped})
 
@@ -106,8 +108,9 @@ class Problem(Statement):
         if self.domain.focus is not None and not self.domain.unbounded:
             self.warnings.append("focus: is not used, since every range is finite")
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
-        self.reference = None
+        self.reference, self.quantities = None, {}
         self._fill_in(left_open)
+        self.quantities = read_quantities(self, spec.get("quantities"))
         self.reference = self._read_points("reference")[0]
 
     @property
@@ -131,6 +134,7 @@ class Problem(Statement):
         added = {name: zero for name, face in faces if self.domain.ends[face[::-1]].isinf()}
         conditions = {**(self.spec.get("conditions") or {}), **added}
         spec = {**self.spec, "conditions": conditions, "reference": None, "focus": None}
+        spec["quantities"] = None
         return Problem(spec, self.base, ends)
 
     def _fill_in(self, left_open: open_constants.Open) -> None:
@@ -209,6 +213,9 @@ class Problem(Statement):
             raise InputError(f"expected one equation 'left = right', and found {found}{hint}")
         known = {space.normals[axis]: number(value) for axis, value in normal.items()}
         left, right = self.scope.equation(text)
+        for side in (left, right):
+            for functional in () if side is None else self.scope.functionals.within(side):
+                raise InputError(f"{functional.kind}(...) belongs under `quantities`")
         lefts = split(substitute(left, known))
         rights = (None, None) if right is None else split(substitute(right, known))
         labels = [f"{name} re", f"{name} im"] if self.complex else [name]

@@ -55,6 +55,7 @@ class Statement:
 
     terms: list[Term]  # the equations first, then conditions, periodicity, interfaces and data
     conditions: dict[str, list[Term]]  # on each part of the boundary; both faces if periodic
+    stated_parts: tuple[str, ...]  # the keys under `conditions`
     interfaces: dict[str, list[Term]]  # on each region's edge
     sides: dict[str, tuple[Expr, Expr | None]]  # of each term in the file; right is None for auto
     tables: dict[str, Points]  # the rows of each coefficient that is read from a point file
@@ -63,6 +64,7 @@ class Statement:
     held_out: Points | None  # a tenth of `data`, which the data term never sees
     reference: Points | None
     solutions: list[Expr | None]  # `exact` for each field, or None where it has no formula
+    quantities: dict[str, Expr]  # that are wanted from the solution; see quantities.py
 
     # What may be left open (see open_constants.py). `stated` has the terms with a symbol for each
     # such name; in `terms`, a constant has its first guess and the eigenvalue is 1.

@@ -78,14 +78,7 @@ class Term:
         self.paired = kind in ("periodic", "interface")
         self.on_boundary = kind not in ("equation", "data")
 
-        self.expression, forms = _merge_forms(formula, space)
-        derivatives = space.unknowns(formula).values()
-        self.needs = Needs(
-            first=tuple(sorted({axis for axes in derivatives for axis in axes})),
-            second=tuple(dict.fromkeys(form for _, form in forms)),
-            higher=tuple(sorted({axes for axes in derivatives if len(axes) > 2})),
-        )
-        self.channels = _channels(self.needs, forms, space)
+        self.expression, self.needs, self.channels = in_channels(formula, space)
         self.partials = [derivative(self.expression, channel) for channel in self.channels]
         unknown = frozenset(self.channels)
         self.linear = unknown.isdisjoint(jumps(self.expression).union(*map(symbols, self.partials)))
@@ -154,6 +147,18 @@ def _among(rows: Points) -> Callable[[int, Source], Points]:
 
 
 Forms = dict[tuple[int, Form], Symbol]  # the symbol of a field's form
+
+
+def in_channels(formula: Expr, space: Space) -> tuple[Expr, Needs, tuple[Symbol, ...]]:
+    """A term's `expression`, `needs` and `channels`."""
+    expression, forms = _merge_forms(formula, space)
+    derivatives = space.unknowns(formula).values()
+    needs = Needs(
+        first=tuple(sorted({axis for axes in derivatives for axis in axes})),
+        second=tuple(dict.fromkeys(form for _, form in forms)),
+        higher=tuple(sorted({axes for axes in derivatives if len(axes) > 2})),
+    )
+    return expression, needs, _channels(needs, forms, space)
 
 
 def _channels(needs: Needs, forms: Forms, space: Space) -> tuple[Symbol, ...]:

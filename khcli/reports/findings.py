@@ -1,13 +1,30 @@
-"""What a run has found beside the solution, for tables: constants, variance shares, eigenvalues."""
+"""What a run has found beside the solution, for tables: quantities, constants and the like."""
 
 import math
 from typing import Any
 
 from khcli.reports.tables import Table
+from khcli.text import listed
 
 Rows = list[list[str]]
 MOST_PAIRS = 6  # of constants, whose correlations get a row: the largest
 MOST_SHARES = 8  # of parameters in the closing table: the largest
+
+
+def quantity_rows(result: dict[str, Any]) -> Rows:
+    return [[name, quantity_text(each)] for name, each in (result.get("quantities") or {}).items()]
+
+
+def quantity_text(entry: dict[str, Any]) -> str:
+    """With no more digits than its error allows, and the point that it is for."""
+    value, error = entry["value"], entry["error"]
+    if value is None or not math.isfinite(value):
+        return "not finite"
+    text = f"{value:.7g}, error unknown"
+    if error is not None and math.isfinite(error):
+        text = f"{_to_digits(value, error / 10 or abs(value) * 1e-12)} ± {error:.1e}"
+    point = [f"{x}={at + 0:.6g}" for key in ("place", "at") for x, at in entry.get(key, {}).items()]
+    return text + f" at {listed(point, 5)}" * bool(point)
 
 
 def finding_rows(result: dict[str, Any]) -> Rows:
@@ -39,7 +56,10 @@ def finding_rows(result: dict[str, Any]) -> Rows:
 
 def finding_columns(result: dict[str, Any]) -> dict[str, float | None]:
     """For a sweep's results.csv. The names with one slash also go into its tables."""
-    columns = {}
+    columns: dict[str, float | None] = {}
+    for name, each in (result.get("quantities") or {}).items():
+        key = f"quantity/{name.replace('/', '_')}"
+        columns |= {key: each["value"], f"{key}/error": each["error"]}
     for name, each in (result.get("inferred") or {}).items():
         columns[f"inferred/{name}"] = each["value"]
         columns |= {f"inferred/{name}/{end}": each[end] for end in ("low", "high")}

@@ -14,6 +14,7 @@ from khcli.sweeps.manifest import Layout, Sweep
 Cell = Callable[[list[Row]], str]  # from the jobs in one cell to its text
 WARNED = "!"
 FINDINGS = {
+    "quantity": ("{}", ".7g"),
     "inferred": ("inferred {}", ".5g"),
     "eigenvalue": ("eigenvalue {}", ".8g"),
     "mean": ("mean of {}", ".5g"),
@@ -73,7 +74,7 @@ def _method(jobs: list[Row]) -> str:
 
 
 def _findings(rows: list[Row]) -> dict[str, Cell]:
-    """The first few inferred constants, eigenvalues, means and spreads."""
+    """The first few quantities, inferred constants, eigenvalues, means and spreads."""
     found = {}
     for column in dict.fromkeys(key for row in rows for key in row if key.count("/") == 1):
         kind, name = column.split("/")

@@ -23,6 +23,7 @@ NESTED = (
     "rounds",
     "tried",
     "last_check",
+    "quantities",
     "inferred",
     "correlations",
     "statistics",

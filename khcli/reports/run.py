@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from khcli.reports.convergence import draw_convergence
+from khcli.reports.curves import draw_curves
 from khcli.reports.gallery import draw_findings
 from khcli.reports.solution import draw_solution
 from khcli.reports.style import Heading, panels
 from khcli.reports.summary import summarise
 from khcli.reports.sums import draw_sums
 from khcli.runs import folder as files
-from khcli.runs.history import Columns, read_columns
+from khcli.runs.history import Columns, inert, read_columns
 
 
 def write_run_report(
@@ -40,6 +41,9 @@ def write_run_report(
         with panels(out / files.SPECTRUM_PNG, width=4.4, heading=heading) as (axes,):
             draw_spectrum(axes, read_columns(folder / files.SPECTRUM))
             axes.legend()
+    if result and result.get("quantities") and (folder / files.CURVES).exists():
+        columns, names = read_columns(folder / files.CURVES, ()), map(inert, result["quantities"])
+        draw_curves(columns, list(names), out / files.CURVES_PNG, heading)
     if result:  # last, so that it marks a whole report
         files.write_atomic(out / files.TABLE, summarise(result).markdown())
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from khcli.reports.quantities import Array, Quantity, quantities, ticks
+from khcli.reports.shown import Array, Quantity, quantities, ticks
 from khcli.reports.style import Heading, panels, plain
 
 Draw = Callable[[Any], None]  # fills one panel's axes

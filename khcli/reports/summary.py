@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from khcli.reports.findings import finding_rows
+from khcli.reports.findings import finding_rows, quantity_rows
 from khcli.reports.tables import Table, count, duration
 
 ERRORS = {
@@ -11,6 +11,7 @@ ERRORS = {
     "rel_l2_variation": "error relative to the variation",
     "held_out_rel_l2": "error on held-out data",
 }
+DETAILS = ("rel_l2_min", "rel_l2_fields", "error_estimate_fields", "estimate_method")
 MOST_ROUNDS = 6  # that get a row each: the first, and the last ones
 MOST_STAGES = 4  # more are added up by optimizer
 NO_BOUND = "The estimated error is an estimate, made without the answer. It is no bound."
@@ -18,34 +19,41 @@ NO_BOUND = "The estimated error is an estimate, made without the answer. It is n
 Rows = list[list[str]]
 
 
-def summarise(result: dict[str, Any]) -> Table:
-    """A table of what result.json says. A run that stopped early lacks some of its fields."""
+def summarise(result: dict[str, Any], short: bool = False) -> Table:
+    """What result.json says: what was found, how good it is, and then how the run went.
+
+    The `short` table has little of the last. A run that stopped early lacks some of the fields.
+    """
     known = {key: value for key, value in result.items() if value is not None}
-    rows = [["status", known["status"]]]
-    sizes = [f"{key}={known[key]}" for key in ("p", "hd", "hw", "gd", "gw") if known.get(key)]
-    if known.get("gw"):
-        rows.append(["network", " ".join(sizes)])
-    elif known.get("p"):
-        rows.append(["highest degree", str(known["p"])])
-    if "params" in known:
-        rows.append(["parameters", count(known["params"])])
-    rows += [[key, str(known[key])] for key in ("kernels", "seed", "steps") if key in known]
-    rows += _stages(known.get("stages", []), known.get("stopped")) + _rounds(
-        known.get("rounds", [])
-    )
+    rows = quantity_rows(known) + finding_rows(known) + _errors(known, short)
+    rows.append(["status", known["status"]])
     rows += [[f"also tried: {each['model']}", _outcome(each)] for each in known.get("tried", [])]
     if known.get("rounds") and "stopped" in known:
         rows.append(["stopped, as", known["stopped"]])
     if known.get("train_seconds") and "seconds_per_step" in known:
-        pace = f"{1000 * known['seconds_per_step']:,.1f} ms a step"
-        rows.append(["training time", f"{duration(known['train_seconds'])}, {pace}"])
-    rows += finding_rows(known) + _errors(known)
-    for term, residual in known.get("residuals", {}).items():
-        rows.append([f"relative residual: {term}", _figure(residual, "not finite")])
+        pace = f", {1000 * known['seconds_per_step']:,.1f} ms a step" * (not short)
+        rows.append(["training time", duration(known["train_seconds"]) + pace])
+    sizes = [f"{key}={known[key]}" for key in ("p", "hd", "hw", "gd", "gw") if known.get(key)]
+    if known.get("gw"):
+        rows.append(["network", " ".join(sizes)])
+    if "params" in known:
+        rows.append(["parameters", count(known["params"])])
+    if not short:
+        rows += _course(known)
+    if not short or not {"error_estimate", "rel_l2"} & known.keys():
+        for term, residual in known.get("residuals", {}).items():
+            rows.append([f"relative residual: {term}", _figure(residual, "not finite")])
     notes = [NO_BOUND] * ("error_estimate" in known)
     notes += [f"Warning: {warning}" for warning in known.get("warnings", [])]
     title = f"{known['model']} on {known['problem']}, recipe={known['recipe']}"
     return Table(title, ["quantity", "value"], rows, labels=2, notes=notes)
+
+
+def _course(known: dict[str, Any]) -> Rows:
+    rows = [["highest degree", str(known["p"])]] if known.get("p") and not known.get("gw") else []
+    rows += [[key, str(known[key])] for key in ("rank", "kernels", "seed", "steps") if key in known]
+    rows += _stages(known.get("stages", []), known.get("stopped"))
+    return rows + _rounds(known.get("rounds", []))
 
 
 def _outcome(attempt: dict[str, Any]) -> str:
@@ -83,8 +91,10 @@ def _rounds(rounds: list[dict[str, Any]]) -> Rows:
     return rows
 
 
-def _errors(known: dict[str, Any]) -> Rows:
+def _errors(known: dict[str, Any], short: bool) -> Rows:
     rows = []
+    if short:
+        known = {key: value for key, value in known.items() if key not in DETAILS}
     if "rel_l2" not in known and known["status"] == "finished" and "eigenvalues" not in known:
         rows.append([ERRORS["rel_l2"], "error unknown: no exact or reference"])
     for key, label in ERRORS.items():
@@ -101,7 +111,7 @@ def _errors(known: dict[str, Any]) -> Rows:
         rows += [["estimated error", text], *_by_field(known, "error_estimate", "estimated error")]
         if "estimate_method" in known:
             rows.append(["estimated by", known["estimate_method"]])
-    if check := known.get("last_check"):
+    if (check := known.get("last_check")) and not (short and check["passed"]):
         rows.append(["last check", "passed" if check["passed"] else "failed: see the warning"])
     return rows
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from khcli.reports.convergence import TIME
 from khcli.reports.pivot import tabulate
-from khcli.reports.quantities import quantities, ticks
 from khcli.reports.results import Row, as_csv, group, measure, numbers, read_rows
 from khcli.reports.run import draw_spectrum, step_axis
+from khcli.reports.shown import quantities, ticks
 from khcli.reports.style import ERROR, panels, plain, unify
 from khcli.reports.tables import Table
 from khcli.reports.trends import draw_rates, draw_trend, is_numeric, slopes

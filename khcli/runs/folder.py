@@ -20,8 +20,12 @@ HISTORY, SPECTRUM, PICTURE, TABLE = "history.csv", "spectrum.csv", "solution.npz
 POINTS = {"data": "problem_data.npy", "reference": "problem_reference.npy"}
 CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG = "convergence.png", "solution.png", "spectrum.png"
 SUMS_PNG, FIT_PNG, SPREAD_PNG, MODES_PNG = "sums.png", "fit.png", "spread.png", "modes.png"
-FIGURES = (CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG, SUMS_PNG, FIT_PNG, SPREAD_PNG, MODES_PNG)
-OUTPUTS = (RESULT, CONFIG, CHECKPOINT, HISTORY, SPECTRUM, PICTURE, TABLE, *FIGURES)
+CURVES, CURVES_PNG = "quantities.csv", "quantities.png"
+FIGURES = (
+    *(CONVERGENCE_PNG, SOLUTION_PNG, SPECTRUM_PNG, CURVES_PNG),
+    *(SUMS_PNG, FIT_PNG, SPREAD_PNG, MODES_PNG),
+)
+OUTPUTS = (RESULT, CONFIG, CHECKPOINT, HISTORY, SPECTRUM, CURVES, PICTURE, TABLE, *FIGURES)
 RUN_FILES = (*OUTPUTS, *POINTS.values())
 """Every file that a run writes."""
 LOCK = ".lock"

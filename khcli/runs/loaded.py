@@ -2,9 +2,8 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +13,13 @@ from khcli.models.family import Family
 from khcli.models.modes import Modes
 from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
-from khcli.problems.domains.domain import Domain
 from khcli.runs import checkpoint
+from khcli.runs.coordinates import as_column, as_tensor, is_table, stacked
 from khcli.text import counted
+
+if TYPE_CHECKING:
+    from khcli.problems.problem import Problem
+    from khcli.runs.asking import Asked
 
 TILE = 2**12  # points at once, for a model that needs many numbers for each
 
@@ -54,14 +57,45 @@ class LoadedSolution(Solution):
             return super().forward(x.new_tensor([self.center]))[:0]
         return super().forward(x)
 
+    def __call__(self, /, *given: Any, **named: Any) -> Any:
+        """u(points), u(x, t) or u(x=…, t=…). Coordinates broadcast, as in NumPy."""
+        return super().__call__(self._points(given, named))
+
+    def evaluate(self, formula: str, /, *given: Any, error: bool = False, **named: Any) -> Any:
+        """Any formula of the fields, or one of the problem's quantities by name.
+
+        With no points it gives a float that also has `.error` and `.place`. With points, as for a
+        call, it gives an array; coordinates that the formula does not vary with may be left out.
+        With `error`, it gives the value and its estimated error.
+        """
+        asked = self.asked
+        parts = list(asked.read("", formula).values())
+        if not (given or named):
+            found = asked.as_python(parts)
+            return (found, found.error) if error else found
+        x = self._checked(self._points(given, named, asked.unused(parts))).detach().cpu().double()
+        rows = x.reshape(-1, x.shape[-1])
+        values, errors = torch.stack([asked.at(part, rows, error) for part in parts], 1).numpy()
+        values = values[0] + 1j * values[1] if parts[1:] else values[0]
+        values, errors = (each.reshape(x.shape[:-1])[()] for each in (values, errors.sum(0)))
+        return (values, errors) if error else values
+
+    def _points(
+        self, given: tuple[Any, ...], named: dict[str, Any], spare: dict[str, float] | None = None
+    ) -> Any:
+        d = len(self.center)
+        if len(given) == 1 and not named and not is_table(given[0]):
+            return as_column(given[0]) if d == 1 else given[0]
+        return stacked(self.problem.variables, given, named, spare or {})
+
     def jet(self, x: Any, needs: Needs) -> Tensor:
         return super().jet(self._checked(x).reshape(-1, len(self.center)), needs)
 
     def contains(self, x: Any) -> Any:
         """Whether each point is in the domain or on its boundary: booleans [...]."""
-        points = self._checked(x)
+        points = self._checked(x := self._points((x,), {}))
         rows = points.detach().reshape(-1, points.shape[-1]).cpu().double()
-        inside = self._domain.contains(rows).reshape(points.shape[:-1])
+        inside = self.problem.domain.contains(rows).reshape(points.shape[:-1])
         return inside.to(x.device) if isinstance(x, Tensor) else inside.numpy()
 
     def is_far(self, x: Any) -> Any:
@@ -69,7 +103,7 @@ class LoadedSolution(Solution):
 
         Only the narrow form leaves parts of its domain unseen, and its values there are guesses.
         """
-        points = self._checked(x)
+        points = self._checked(x := self._points((x,), {}))
         far = torch.zeros(points.shape[:-1], dtype=torch.bool)
         if isinstance(self.network, Narrow) and far.numel():
             rows = self._unit(points.detach().reshape(-1, points.shape[-1]))
@@ -77,35 +111,30 @@ class LoadedSolution(Solution):
         return far.to(x.device) if isinstance(x, Tensor) else far.numpy()
 
     @cached_property
-    def _domain(self) -> Domain:
+    def asked(self) -> "Asked":
+        from khcli.runs.asking import Asked
+
+        return Asked(self.folder, self.problem, self)
+
+    @cached_property
+    def problem(self) -> "Problem":
         """Read when first needed: the values need the checkpoint alone, and no sympy."""
         from khcli.runs.stored import load_problem
 
-        return load_problem(self.folder).domain
+        return load_problem(self.folder)
 
     def _checked(self, x: Any) -> Tensor:
         d = len(self.center)
         if not isinstance(x, Tensor):
-            x = _as_tensor(x)
+            x = as_tensor(x)
         if x.is_complex():
             raise InputError("the points must be real numbers, and are complex")
         if x.ndim == 0 or x.shape[-1] != d:
-            hint = "; for a list of positions, use x.reshape(-1, 1)" if d == 1 else ""
             raise InputError(
                 f"expected points of shape (N, {d}), with a column for each variable, "
-                f"and found shape {tuple(x.shape)}{hint}"
+                f"and found shape {tuple(x.shape)}"
             )
         return x
-
-
-def _as_tensor(points: Any) -> Tensor:
-    try:
-        array = np.asarray(points)
-    except ValueError:
-        raise InputError("the points' rows must all have the same length") from None
-    if array.dtype.kind not in "fiu":
-        raise InputError(f"the points must be real numbers, and are of type {array.dtype}")
-    return torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
 
 
 def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:

@@ -4,18 +4,22 @@ import csv
 import io
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import IO
 
 import torch
 from torch import Tensor
 
+from khcli.errors import InputError
 from khcli.jets import Needs, Points
 from khcli.problems.points.columns import Chunk
 from khcli.problems.problem import Problem
+from khcli.problems.quantities import Formula
+from khcli.runs.history import inert
 from khcli.runs.loaded import LoadedSolution
 from khcli.studies.family.statistics import moments
+from khcli.text import located, quote
 
 _LEGACY_BYTE = re.compile("[\udc80-\udcff]")  # how a byte that is not UTF-8 was read
 
@@ -61,12 +65,22 @@ def write_table(
     solution: LoadedSolution,
     chunks: Iterable[Chunk],
     derivatives: bool,
+    formulas: Mapping[str, str] | None = None,
 ) -> Written:
-    """The input columns and the results, which are NaN outside the domain."""
-    added = result_names(problem, derivatives)
-    return _write(
-        file, problem, solution, chunks, added, lambda x: results(problem, solution, x, derivatives)
-    )
+    """The input columns, the results and the named `formulas`, all NaN outside the domain."""
+    added, asked = result_names(problem, derivatives), dict[str, Formula]()
+    for name, text in (formulas or {}).items():
+        with located(quote(name)):
+            for key, formula in solution.asked.read(name, text).items():
+                if key in (*added, *problem.variables, *asked):
+                    raise InputError(f"there is a column {quote(key)} already; choose another name")
+                asked[key] = formula
+
+    def compute(x: Tensor) -> Tensor:
+        more = [solution.asked.at(formula, x)[0] for formula in asked.values()]
+        return torch.vstack([results(problem, solution, x, derivatives), *more])
+
+    return _write(file, problem, solution, chunks, [*added, *asked], compute)
 
 
 def write_spread(
@@ -97,7 +111,7 @@ def _write(
         cells: dict[int, Iterable[object]] = dict(
             zip(columns.used, numbers.T.tolist(), strict=True)
         )
-        cells |= {k: map(_inert, text) for k, text in zip(columns.others, texts, strict=True)}
+        cells |= {k: map(inert, text) for k, text in zip(columns.others, texts, strict=True)}
         order = sorted(cells)
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
@@ -107,7 +121,7 @@ def _write(
                 k for k in order if columns.names[k] in (added if k in columns.used else taken)
             ]
             header = [columns.names[k] + "_input" * (k in clashing) for k in order]
-            writer.writerow([*map(_inert, header), *added])
+            writer.writerow(map(inert, [*header, *added]))
         written.readings, written.warnings = columns.readings, list(columns.warnings)
 
         x = torch.from_numpy(numbers)
@@ -143,9 +157,3 @@ def _write(
             "Their labels are copied byte for byte, so open the result with that encoding"
         )
     return written
-
-
-def _inert(cell: str) -> str:
-    """A cell that a spreadsheet will not run as a formula."""
-    risky = cell.startswith(("=", "+", "-", "@")) and cell.strip("+-0123456789.,eE")
-    return f"'{cell}" if risky else cell

@@ -5,7 +5,7 @@ import io
 import json
 import math
 import platform
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,23 @@ import yaml
 
 from khcli.analysis.describe import sought_rows
 from khcli.config.schema import AUTO, Config
-from khcli.engine.estimate import Estimate
+from khcli.engine.estimate import DOUBTFUL, Estimate
 from khcli.engine.method import network_key
 from khcli.engine.solver import Solver
 from khcli.jets import Points
 from khcli.models.network import Network
 from khcli.problems.points.deviations import deviation_names
 from khcli.problems.problem import Problem
-from khcli.runs.folder import CONFIG, HISTORY, PICTURE, POINTS, RESULT, SPECTRUM, write_atomic
+from khcli.runs.folder import (
+    CONFIG,
+    CURVES,
+    HISTORY,
+    PICTURE,
+    POINTS,
+    RESULT,
+    SPECTRUM,
+    write_atomic,
+)
 from khcli.runs.gallery import gallery
 from khcli.runs.history import write_rows
 from khcli.runs.migrations import FORMAT
@@ -151,6 +160,7 @@ def write_result(
         "stopped": ending and str(ending),
         "tried": progress.tried,
         "message": None,
+        "quantities": {},
         **more,
         "versions": {
             "python": platform.python_version(),
@@ -161,6 +171,24 @@ def write_result(
     result = json.loads(json.dumps(result), parse_constant=lambda _: None)
     write_atomic(folder / RESULT, json.dumps(result, indent=2, ensure_ascii=False) + "\n")
     return result
+
+
+def write_quantities(
+    folder: Path, solver: Solver, assessment: Assessment, findings: dict[str, Any]
+) -> tuple[dict[str, Any], Assessment]:
+    """Writes their curves, if any. Gives their entries, and the assessment with their warnings."""
+    from khcli.quantities.report import report
+    from khcli.solving.quantities import evaluator_of
+
+    known = {**asdict(assessment), **findings}
+    evaluator = evaluator_of(solver.problem, solver.solution, known, solver.twin())
+    found = report(evaluator, max(DOUBTFUL, solver.plan.accuracy or 0.0))
+    if names := list(found.curves):
+        rows = torch.column_stack(list(found.curves.values())).tolist()
+        write_rows(folder / CURVES, names, (dict(zip(names, row, strict=True)) for row in rows))
+    meets = assessment.meets_accuracy and not found.warnings
+    warnings = [*assessment.warnings, *found.warnings]
+    return found.entries, replace(assessment, meets_accuracy=meets, warnings=warnings)
 
 
 def write_history(folder: Path, solver: Solver) -> None:

@@ -137,11 +137,13 @@ def _conclude(
         return record.write_result(folder, config, solver, status, **more)
     estimate = solver.estimate()
     assessment = assess(solver, estimate)
+    record.write_picture(folder, config, solver, None if isinstance(estimate, str) else estimate)
+    more |= solver.findings() if status == "finished" else {}
+    if status == "finished" and solver.problem.quantities:
+        more["quantities"], assessment = record.write_quantities(folder, solver, assessment, more)
     settle_ending(solver, assessment)
     if rounds := len(solver.progress.rounds):
         solver.setup.observer.note(f"stopped after {counted(rounds, 'round')}: {solver.ending}")
-    record.write_picture(folder, config, solver, None if isinstance(estimate, str) else estimate)
-    more |= solver.findings() if status == "finished" else {}
     result = record.write_result(folder, config, solver, status, assessment, **more)
     report(folder)
     return result

@@ -16,6 +16,7 @@ from khcli.engine.team import Team
 from khcli.errors import InputError
 from khcli.problems.problem import Problem, build_problem
 from khcli.solving.choice import choose_plan, obstacles
+from khcli.text import located
 
 
 def prepare(config: Config) -> tuple[Problem, Plan, list[str]]:
@@ -41,7 +42,18 @@ def _examine(spec: dict[str, Any]) -> tuple[Problem, list[str], Callable[[], Sur
 def _examined(spec: str) -> tuple[Problem, list[str], Callable[[], Survey]]:
     problem = build_problem(json.loads(spec))
     obstacles(problem)  # the checks take for granted that some method can
-    return problem, check_problem(problem), cache(lambda: survey(problem))
+    return problem, check(problem), cache(lambda: survey(problem))
+
+
+def check(problem: Problem) -> list[str]:
+    """Raises InputError for a mistake, and gives the warnings."""
+    warnings = check_problem(problem)
+    for name, expression in problem.quantities.items():
+        from khcli.quantities.divergence import require_convergence
+
+        with located(f"{problem.file}: quantities.{name}"):
+            require_convergence(problem, expression)
+    return warnings
 
 
 def estimate_seconds(config: Config) -> float:

@@ -15,7 +15,7 @@ from khcli.engine.method import Referee
 from khcli.engine.plan import growth_of
 from khcli.engine.solver import Solver
 from khcli.engine.stopping import Stop, Stopped
-from khcli.engine.trail import MARGIN, Candidate
+from khcli.engine.trail import Candidate
 from khcli.jets import Needs
 from khcli.methods.network.estimates.network_estimate import estimate_and_work
 from khcli.methods.network.estimates.schedule import Schedule
@@ -93,7 +93,7 @@ class Rounds(Watcher):
             record.mismatch = math.sqrt(sum(values))
         by_paths = self.solver.problem.fitting or not self.referee
         shortest = SHORTEST_BY_PATHS if by_paths else SHORTEST_BY_COMPARISON
-        aim = (self.solver.plan.accuracy or 0.0) / MARGIN
+        aim = max(self.solver.aim, 0.0)
         if not record.schedule.is_due(aim, self.work, shortest):
             return None
         objective.settle()

@@ -42,7 +42,8 @@ class SpectralSolver(Solver[SurveyedPlan]):
         self.loop.start = as_guess(earlier)
 
     def step(self) -> Candidate:
-        found, problem = self.loop.step(self.plan.accuracy or math.inf), self.problem
+        accuracy = (self.plan.accuracy or math.inf) / self.trail.stricter
+        found, problem = self.loop.step(accuracy), self.problem
         last = self.loop.last
         assert last
         fields = stored.centred(last.solution, problem.floating, last.means)
@@ -79,6 +80,12 @@ class SpectralSolver(Solver[SurveyedPlan]):
         return Estimate(
             max(relative), min(self.loop.estimate, LARGEST), relative, method, at, 10**6
         )
+
+    def twin(self) -> Solution | None:
+        best, errors = self.loop.best, self.loop.errors
+        if not best or errors is None:
+            return None
+        return stored.as_model(self.problem.domain, stored.with_error(best, errors))
 
     def advice(self) -> str:
         best = self.loop.best

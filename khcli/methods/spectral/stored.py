@@ -73,6 +73,17 @@ def centred(fields: Piecewise, floating: Sequence[int], means: Tensor) -> Piecew
     return fields
 
 
+def with_error(solved: Round, errors: Tensor) -> Piecewise:
+    """The round's solution plus its error, scaled up to the root mean squares `errors` [F]."""
+    fields = centred(solved.solution, solved.problem.floating, solved.means)
+    volumes = torch.stack([window.volumes.sum() for window in solved.windows])
+    squares = volumes / volumes.sum() @ torch.stack([window.errors for window in solved.windows])
+    factors = (errors / solved.by_unknown(squares).sqrt()).nan_to_num(1.0, 1.0)
+    for series, error in zip(fields.series, solved.error.series, strict=True):
+        series.flatten(1).add_(factors[:, None] * error.flatten(1))
+    return fields
+
+
 def zero(domain: Domain, fields: int) -> Piecewise:
     """On one cell, as a solution is before the first mesh is solved."""
     box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())

@@ -109,10 +109,16 @@ class TrainSolver(Solver[SurveyedPlan]):
         self.working_state = {**self.working_state, "kept": kept}
         return self._model
 
+    def twin(self) -> Solution | None:
+        if not (kept := self.working_state.get("kept")):
+            return None
+        return stored.as_model(self.ladder, stored.unpack(self.ladder, kept["better"]))
+
     def estimate(self) -> Estimate | str:
         if not (kept := self.working_state.get("kept")):
             return f"there is no second solution to compare with, as {self.ending}"
-        better = stored.as_model(self.ladder, stored.unpack(self.ladder, kept["better"]))
+        better = self.twin()
+        assert better
 
         def at(x: Tensor) -> Tensor:
             return (self.solution.jet(x, Needs()) - better.jet(x, Needs())).abs().T.squeeze(1)

@@ -94,6 +94,12 @@ def head(expression: Expr) -> str:
 
 
 @lru_cache(CACHE)
+def may_blow_up(part: Expr) -> bool:
+    if part.is_Pow:
+        return not (part.exp.is_Number and part.exp > 0)
+    return head(part) in ("log", "tan", "atanh")
+
+
 def _node(kind: Any, *arguments: Expr) -> Expr:
     """Cached, so that equal expressions are one object and compare at once."""
     expression = kind(*arguments, evaluate=False)

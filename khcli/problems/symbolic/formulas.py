@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
-from sympy import Expr
+from sympy import Expr, Symbol, oo
 
 from khcli import limits
 from khcli.errors import InputError
@@ -28,6 +28,7 @@ from khcli.problems.symbolic.algebra import (
     subtract,
 )
 from khcli.problems.symbolic.calculus import Space, jumps
+from khcli.problems.symbolic.functionals import USAGE, Functional, Functionals
 from khcli.problems.symbolic.imaginary import IMAGINARY, combine, modulus, split
 from khcli.problems.symbolic.names import NORMAL, check_free, check_name, readings
 from khcli.problems.symbolic.syntax import (
@@ -99,6 +100,7 @@ class Scope:
 
     given:     names that have no formula, such as regions, with their expressions
     operators: those of laplace, grad and div that some formula has used
+    functionals: the integrals and the like that the formulas hold
     """
 
     def __init__(
@@ -111,6 +113,7 @@ class Scope:
         self.space, self.d = space, d
         self.warnings: list[str] = []
         self.operators: set[str] = set()
+        self.functionals = Functionals(space)
         self._differentiate = space.differentiate
         self._values = dict(zip(space.names, space.coordinates, strict=True)) | dict(given or {})
         if d is not None:
@@ -138,10 +141,13 @@ class Scope:
         other._differentiate = differentiate  # type: ignore[method-assign,assignment]
         return other
 
-    def formula(self, value: Any) -> Expr:
+    def formula(self, value: Any, names: Locals | None = None) -> Expr:
         """In a complex problem the result may hold `IMAGINARY`, and `split` gives its parts."""
-        with self._reading(as_formula(value), {}) as text:
-            return self._scalar(parse(text), {})
+        with self._reading(as_formula(value), names or {}) as text:
+            return self._scalar(parse(text), names or {})
+
+    def knows(self, name: str) -> bool:
+        return self._is_taken(name, {}) or bool(readings(name, self.space))
 
     def equation(self, text: str) -> tuple[Expr, Expr | None]:
         """Its left and its right side, which is None for `auto`."""
@@ -176,7 +182,7 @@ class Scope:
         functions = [name for name, (parameters, _) in self._definitions.items() if parameters]
         values = [name for name in (*local, *self._values, *self._definitions)]
         values = [name for name in values if name not in functions]
-        return hints.Context(self._text, self.space, self.d, values, [*functions, *_ARITY])
+        return hints.Context(self._text, self.space, self.d, values, [*functions, *_ARITY, *USAGE])
 
     def _define(self, key: str, body: Any) -> None:
         match = re.fullmatch(r"([^()]*)\((.*)\)", key.strip())
@@ -233,6 +239,8 @@ class Scope:
             return local[node.text] if node.text in local else self._name(node.text, local)
         if node.kind == "index":
             return self._component(node, local)
+        if node.kind == "setting":
+            raise InputError("this `at` is the one under `define`, which takes no '='")
         if node.kind == "call":
             value = self._call(node, local)
         else:
@@ -314,6 +322,8 @@ class Scope:
         if written in self._definitions and self._definitions[written][0]:
             return self._expand(written, tuple(self._build(child, local) for child in children))
         name = _ALIASES.get(written.lower(), written.lower())
+        if name in USAGE and not self._is_product(node, local):
+            return self._functional(name, children, local)
         # Re(...) with a Reynolds number Re lacks a '*', and is no real part.
         if name not in _ARITY or (name in _COMPLEX and self._is_taken(written, local)):
             raise InputError(hints.unknown_function(node, self._context(local)))
@@ -344,6 +354,66 @@ class Scope:
         if name in ("min", "max"):
             return reduce(lambda a, b: call(name, a, b), rest, first)
         return _DERIVED[name](first, *rest) if name in _DERIVED else call(name, first, *rest)
+
+    def _is_product(self, node: Node, local: Locals) -> bool:
+        """Whether it is such as mean(1 + x), where `mean` is a value and a '*' may be missing."""
+        return (
+            len(node.children) == 1
+            and self._is_taken(node.text, local)
+            and (not self.space.unknowns(self._scalar(node.children[0], local)))
+        )
+
+    def _functional(self, kind: str, children: tuple[Node, ...], local: Locals) -> Value:
+        body, *rest = children
+        settings = [each.children for each in rest if each.kind == "setting"]
+        more: dict[str, Any] = {}
+        if kind == "at" and rest and len(settings) == len(rest):
+            point: dict[Symbol, Expr] = {}
+            for variable, value in settings:
+                point |= self._setting(variable, value, local)
+            more = {"point": tuple(point.items())}
+        elif kind != "at" and len(rest) == 3 and rest[0].kind in ("name", "index"):
+            more = {"ends": tuple(self._end(end, local) for end in rest[1:])}
+            name = rest[0].text
+            if rest[0].kind == "name" and not self.knows(name) and name not in local:
+                local = {**local, name: self.functionals.dummy(name)}
+                more["variable"] = local[name]
+            else:
+                more["variable"] = self._variable(rest[0], local)
+        elif kind != "at" and len(rest) == 1 and rest[0].kind == "name":
+            more = {"place": rest[0].text}
+        elif rest or kind == "at":
+            other = f"; for the {kind} of values, write {kind[:3]}(a, b)" * kind.endswith("mum")
+            raise InputError(f"write {USAGE[kind]}{other}")
+        return vectors.each(
+            lambda f: self.functionals.add(Functional(kind, f, **more)), self._build(body, local)
+        )
+
+    def _setting(self, name: Node, value: Node, local: Locals) -> dict[Symbol, Expr]:
+        """With the key d, x stands for all its components, and takes one value or a vector."""
+        if not (self.d and name == Node("name", "x")):
+            return {
+                self._variable(name, {} if name.kind == "name" else local): self._scalar(
+                    value, local
+                )
+            }
+        values = self._build(value, local)
+        values = values if isinstance(values, tuple) else (values,) * self.d
+        if len(values) != self.d:
+            raise InputError(f"x has {self.d} components, and is given {len(values)}")
+        return {self._values[f"x{k}"]: vectors.scalar(each) for k, each in enumerate(values, 1)}
+
+    def _variable(self, node: Node, local: Locals) -> Symbol:
+        value = self._scalar(node, local)
+        if not value.is_Symbol or value in self.space.axes or value in self.functionals.meaning:
+            raise InputError(f"{quote(node.text or self._text)} is no variable")
+        return value
+
+    def _end(self, node: Node, local: Locals) -> Expr:
+        inner = node.children[0] if node.kind == "negative" else node
+        if inner == Node("name", "inf") and not self._is_taken("inf", local):
+            return oo if inner is node else -oo
+        return self._scalar(node, local)
 
     def _is_normal(self, node: Node, local: Locals) -> bool:
         free = not self._is_taken("n", local) and "n" not in self.space.declared
@@ -419,11 +489,17 @@ class Scope:
             self.warnings.append(hints.JUMP_IN_SPACE if in_space else hints.JUMP_IN_TIME)
         for axis in axes:
             if axis == NORMAL:
-                slopes = (self._differentiate(function, k) for k in range(len(space.normals)))
+                slopes = (self._slope(function, k) for k in range(len(space.normals)))
                 function = add(*map(multiply, space.normals, slopes))
             else:
-                function = self._differentiate(function, axis)
+                function = self._slope(function, axis)
         return function
+
+    def _slope(self, function: Expr, axis: int) -> Expr:
+        slope = self._differentiate(function, axis)
+        if not self.functionals.meaning:
+            return slope
+        return add(slope, self.functionals.differentiate(function, axis))
 
 
 def _bounded(expression: Expr) -> Expr:

@@ -9,6 +9,8 @@ product     = signed {("*" | "/") signed}
 signed      = ("+" | "-") signed | atom ["^" signed]
 atom        = number | "(" formula ")" | name ["[" formulas "]" | "(" formulas ")"]
 formulas    = formula {"," formula}
+
+In at(...), a formula after the first is followed by "=" and its value.
 """
 
 import re
@@ -31,6 +33,7 @@ _SPELLINGS = str.maketrans(
     | dict.fromkeys("−–—‐", "-")
     | dict.fromkeys("×·⋅∗", "*")
 )
+_SETS = ":="  # what the "=" of at(f, x=1) is read as
 _HINTED = 500  # characters of a formula that are searched for a hint
 _HINTS = {  # for a sign that is not allowed: a pattern in the text, and what to say if it is there
     ".": [
@@ -70,8 +73,9 @@ class MissingOperator(InputError):
 
 
 class Node(NamedTuple):
-    """`kind` is number, name, index, call, negative, power, or a chain: sum, product, comparison,
-    and, or. A chain has `signs` between its children; the first four have a `text`."""
+    """`kind` is number, name, index, call, negative, power, setting (x=1), or a chain: sum,
+    product, comparison, and, or. A chain has `signs` between its children; the first four have
+    a `text`."""
 
     kind: str
     text: str = ""
@@ -126,6 +130,14 @@ class _Parser:
                 )
                 hint = next((f"; {say}" for say in hints), "")
                 raise InputError(f"{quote(token)} is not allowed in {quote(text)}{hint}")
+        opened: list[str] = []  # the word before each bracket that is open
+        for k, token in enumerate(self.tokens):
+            if token == "(":
+                opened.append(self.tokens[k - 1].lower())
+            elif token == ")":
+                del opened[-1:]
+            elif token == "=" and opened[-1:] == ["at"]:
+                self.tokens[k] = _SETS
 
     @property
     def token(self) -> str:
@@ -149,6 +161,8 @@ class _Parser:
             )
         if found == ",":
             raise InputError(f"unexpected ',' in {quote(self.text)}")
+        if found == _SETS:
+            raise InputError(f"unexpected '=' in {quote(self.text)}; write at(f, x=0.1, y=0)")
         if wanted in (")", "]"):
             hint = "; compare with '=='" if found == "=" and "where" in self.tokens else ""
             raise InputError(f"a '{wanted}' is missing in {quote(self.text)}{hint}")
@@ -213,5 +227,8 @@ class _Parser:
         while self.token == ",":
             self.take()
             children.append(self.formula())
+            if self.token == _SETS:
+                self.take()
+                children[-1] = Node("setting", "", (children[-1], self.formula()))
         self.expect(")" if call else "]")
         return Node("call" if call else "index", token, tuple(children))

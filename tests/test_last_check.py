@@ -133,6 +133,39 @@ def test_a_resolved_pulse_passes():
     assert judge(problem, solution, claims(1e-12), 1e-5)[1] == []
 
 
+@pytest.mark.parametrize("term", ["2*exp(-((u - 3)/w)^2)/(w*sqrt(pi))", "(abs(u - 3) < w)/w"])
+def test_a_feature_that_is_narrow_in_the_unknown_is_named(term):
+    """The warming should halt for 2 at u = 3, so u = t is off by 0.7 of the variation."""
+    spec = {"variables": {"t": [0, 10]}, "define": {"w": 1e-7}, "conditions": {"t_min": "u = 0"}}
+    problem = build_problem({**spec, "equation": f"(1 + {term})*u_t = 1"})
+    verdict, (warning,) = judge(problem, Formula(problem, "t"), claims(1e-15), 1e-5)
+    assert "near t = 3 " in warning and "narrow in the unknown" in warning
+    assert 0.05 < verdict.error_at_least < 0.7
+
+
+def test_a_jump_in_the_unknown_that_is_taken_up_passes():
+    spec = {"variables": {"t": [0, 10]}, "conditions": {"t_min": "u = 0"}}
+    problem = build_problem({**spec, "equation": "u_t = 1 + (u > 3)"})
+    solution = Formula(problem, "max(t, 2*t - 3.00000001)")
+    assert judge(problem, solution, claims(1e-8), 1e-5)[1] == []
+
+
+def test_a_prize_beyond_the_paths_is_named():
+    problem = build_problem(
+        {
+            "d": 5,
+            "variables": {"x": ["-inf", "inf"], "t": [0, 1]},
+            "focus": {"x": [-1, 1]},
+            "equation": "u_t + laplace(u) = 0",
+            "conditions": {"t_max": "u = x1 + 1e6*exp(-(x4 + 9)^2)"},
+        }
+    )
+    verdict, (warning,) = judge(problem, Formula(problem, "x1"), claims(1e-9), 1e-5)
+    assert "near x4 = -" in warning and 0.05 < verdict.error_at_least < 0.6  # 0.6 is the error
+    right = "x1 + 1e6*exp(-(x4 + 9)^2/(5 - 4*t))/sqrt(5 - 4*t)"
+    assert judge(problem, Formula(problem, right), claims(1e-9), 1e-5)[1] == []
+
+
 def test_an_estimate_that_admits_the_error_stands():
     problem = build_problem({**SQUARE, **POISSON, "exact": "x1*x2"})
     solution = Formula(problem, f"x1*x2 + 1e-2*{BUMP}")

@@ -12,8 +12,10 @@ from khcli.problems.domains.domain import Domain
 from khcli.problems.problem import Problem
 from khcli.problems.terms import Term
 from khcli.solving.last_check import balances
+from khcli.solving.last_check.far import beyond_the_paths
 from khcli.solving.last_check.features import Visit, visit
 from khcli.solving.last_check.junctions import at_junctions
+from khcli.solving.last_check.levels import at_levels
 from khcli.solving.last_check.probe import Finding, Probe
 from khcli.solving.last_check.walls import error_from_wall
 
@@ -53,6 +55,8 @@ def last_check(problem: Problem, solution: Solution, negligible: float) -> Outco
         findings = [each for t in problem.equations for each in _of_term(probe, t, [], negligible)]
     else:
         findings = []
+    if problem.domain.unbounded:
+        findings += beyond_the_paths(probe)
     lacking = [v for own in visits.values() for v in own if v.unresolved and v.effect > negligible]
     return Outcome(
         max(findings, key=lambda each: each.error, default=None),
@@ -93,6 +97,8 @@ def _of_term(probe: Probe, term: Term, visits: list[Visit], negligible: float) -
     if not len(points):
         return
     fresh = probe.read(term, points)
+    if not term.on_boundary and not term.linear:
+        yield from at_levels(probe, term, fresh)
     most = fresh.r.abs() / probe.gain(term, fresh.slope, math.pi / probe.width[None])
     visits = sorted(visits, key=lambda each: -each.effect)[:FOLLOWED]
     visits = [each for each in visits if each.effect > negligible]

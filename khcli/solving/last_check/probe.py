@@ -29,11 +29,13 @@ NAMED_AXES = 4  # in a message
 class Finding:
     """error: the least relative error that the residual of `term` stands for, or else its size
     where: in words, such as "near x = 0.3, t = 13"
+    cause: a sentence on why, if that is known
     """
 
     error: float
     term: Term
     where: str
+    cause: str = ""
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,8 @@ def judge(
         warnings.append(
             f"the last check failed: the residual of {where} means an error of at least {floor:.0e}"
         )
+        if found.floor and found.floor.cause:
+            warnings[-1] += f". {found.floor.cause}"
     if refuted is not None:
         warnings[-1] += f". The method's own estimate, {refuted:.1e}, is too low, and is withdrawn"
     return Verdict(not warnings, floor or None, where, lacking[:LISTED], refuted), warnings

@@ -13,6 +13,7 @@ from khcli.engine.trail import Candidate, Patience
 from khcli.methods.spectral import stored
 from khcli.methods.spectral.comparison import as_guess
 from khcli.methods.spectral.loop import PATIENCE, Loop
+from khcli.methods.spectral.model import as_model
 from khcli.methods.spectral.window import evaluator
 from khcli.models.solution import Solution
 
@@ -35,7 +36,7 @@ class SpectralSolver(Solver[SurveyedPlan]):
 
     def blank(self) -> Solution:
         domain = self.problem.domain
-        return stored.as_model(domain, stored.zero(domain, len(self.problem.fields)))
+        return as_model(domain, stored.zero(domain, len(self.problem.fields)))
 
     def start_from(self, earlier: Solution) -> None:
         """Any model will do. It matters only to a nonlinear problem."""
@@ -47,7 +48,7 @@ class SpectralSolver(Solver[SurveyedPlan]):
         last = self.loop.last
         assert last
         fields = stored.centred(last.solution, problem.floating, last.means)
-        self._model = stored.as_model(problem.domain, fields)
+        self._model = as_model(problem.domain, fields)
         losses: dict[str, float] = defaultdict(float)
         for window in last.windows:
             losses["loss"] += float(window.residuals.square().sum())
@@ -85,7 +86,7 @@ class SpectralSolver(Solver[SurveyedPlan]):
         best, errors = self.loop.best, self.loop.errors
         if not best or errors is None:
             return None
-        return stored.as_model(self.problem.domain, stored.with_error(best, errors))
+        return as_model(self.problem.domain, stored.with_error(best, errors))
 
     def advice(self) -> str:
         best = self.loop.best

@@ -1,4 +1,4 @@
-"""The loop as tensors and plain values, for a checkpoint; and its solution as a model."""
+"""The loop as tensors and plain values, for a checkpoint."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
@@ -7,18 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from khcli.config.schema import SPECTRAL
 from khcli.engine.meter import Meter
 from khcli.engine.trail import Trail
 from khcli.methods.spectral.loop import Loop
 from khcli.methods.spectral.rounds import Round
 from khcli.methods.spectral.window import Window
-from khcli.models.network import Blueprint
 from khcli.models.piecewise import Cell, Piecewise
-from khcli.models.solution import Solution
-from khcli.models.spectral import Outline, mesh_entry
 from khcli.problems.domains.domain import Domain
-from khcli.problems.domains.shapes import Ball, Box, Solid
 from khcli.problems.problem import Problem
 
 PLAIN = ("rest", "scales", "expected", "errors", "last_errors", "last_error", "cost")
@@ -89,43 +84,3 @@ def zero(domain: Domain, fields: int) -> Piecewise:
     box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
     cell = Cell(*box, (1,) * len(domain.lower))
     return Piecewise([cell], torch.zeros(fields * cell.size, dtype=torch.float64))
-
-
-def as_model(domain: Domain, fields: Piecewise, **options: Any) -> Solution:
-    box = tuple(domain.lower.tolist()), tuple(domain.upper.tolist())
-    mesh = mesh_of_model(domain, fields.cells)
-    blueprint = Blueprint(SPECTRAL.network, *box, mesh=mesh, fields=fields.fields, options=options)
-    return Solution.with_weights(blueprint, {"coefficients": fields.coefficients})
-
-
-def mesh_of_model(domain: Domain, cells: Sequence[Cell]) -> dict[str, Any]:
-    """`Blueprint.mesh`, for cells in the domain's own units."""
-
-    def unit(corner: tuple[float, ...]) -> tuple[float, ...]:
-        return tuple(_unit(domain, torch.tensor(corner, dtype=torch.float64), slice(None)).tolist())
-
-    scaled = [replace(cell, lower=unit(cell.lower), upper=unit(cell.upper)) for cell in cells]
-    return mesh_entry(scaled, [_outline(domain, solid) for solid in domain.regions.values()])
-
-
-def _unit(domain: Domain, x: Tensor, axes: list[int] | slice) -> Tensor:
-    """In the coordinates s of a model, to the bit."""
-    lower, upper = domain.lower[axes], domain.upper[axes]
-    return (x - (upper + lower) / 2) / ((upper - lower) / 2)
-
-
-def _outline(domain: Domain, solid: Solid) -> Outline:
-    axes = domain.spatial
-    if isinstance(solid, Ball):
-        shape = {
-            "center": _unit(domain, solid.center, axes),
-            "radii": 2 * solid.radius / domain.width,
-        }
-    elif isinstance(solid, Box):
-        shape = {
-            "lower": _unit(domain, solid.lower, axes),
-            "upper": _unit(domain, solid.upper, axes),
-        }
-    else:
-        shape = {"vertices": _unit(domain, solid.vertices, axes)}
-    return {"axes": list(axes), **{key: value.tolist() for key, value in shape.items()}}

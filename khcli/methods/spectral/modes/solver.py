@@ -17,13 +17,14 @@ from khcli.engine.trail import MARGIN, Candidate, Patience
 from khcli.methods.spectral.cells import cut, in_domain
 from khcli.methods.spectral.loop import OVERSHOOT, PATIENCE
 from khcli.methods.spectral.mesh import first_mesh
+from khcli.methods.spectral.model import mesh_of_model
 from khcli.methods.spectral.modes.arnoldi import Found, lowest_modes, shifted
 from khcli.methods.spectral.modes.corners import graded_toward_corners
 from khcli.methods.spectral.modes.lower_bound import lower_bound
 from khcli.methods.spectral.refine import refined
 from khcli.methods.spectral.repeated.series import as_formulas, packed, unpacked, values_at
 from khcli.methods.spectral.rounds import Round, solve_round
-from khcli.methods.spectral.stored import mesh_of_model, zero
+from khcli.methods.spectral.stored import zero
 from khcli.models.piecewise import Cell, Piecewise
 from khcli.models.solution import Solution
 from khcli.problems.domains.sampling import seeded

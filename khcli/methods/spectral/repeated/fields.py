@@ -12,9 +12,9 @@ from torch import Tensor
 
 from khcli.methods.spectral.basis import along_axes
 from khcli.methods.spectral.cells import Mesh
+from khcli.methods.spectral.model import as_model
 from khcli.methods.spectral.newton import Guess
 from khcli.methods.spectral.repeated.series import packed, stacked
-from khcli.methods.spectral.stored import as_model
 from khcli.methods.spectral.window import evaluator
 from khcli.models.piecewise import Cell, Piecewise
 from khcli.models.solution import Solution

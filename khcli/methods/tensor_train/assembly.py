@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from khcli.analysis.weak_form import Integral, WeakForm
-from khcli.methods.tensor_train.core.algebra import Array, Train
+from khcli.methods.tensor_train.core.algebra import Array, Train, times
 from khcli.methods.tensor_train.core.kronecker import Pencil
 from khcli.methods.tensor_train.core.linear import System
 from khcli.methods.tensor_train.core.products import Product, sum_of_products
@@ -21,6 +21,10 @@ def assemble(form: WeakForm, integrals: Integrals, sizes: Array) -> System:
     """For the fields in units of their `sizes`."""
     operators: dict[tuple[int, int], list[Product[Line]]] = defaultdict(list)
     loads = defaultdict(list)  # one train for each formula, since they would share no ranks
+    walls = defaultdict(set)
+    for integral in (each for each in form.integrals if each.wall):
+        walls[without_number(integral.coefficient)[1]].add(integral.wall)
+    integrals.on_many_walls = {formula for formula, own in walls.items() if len(own) > 2}
     for integral in form.integrals:
         e, f = integral.equation, integral.field
         if f is not None:
@@ -35,10 +39,50 @@ def assemble(form: WeakForm, integrals: Integrals, sizes: Array) -> System:
     def summed(products: list[Product[Line]]) -> Train:
         return sum_of_products(products, integrals.core, integrals.meter)
 
-    return System(
+    is_sum = len(sizes) == 1 and all(map(_acts_along_one_axis, operators[0, 0]))
+    system = System(
         {key: summed(products) for key, products in operators.items()},
         [(e, [core[:, :, 0] for core in summed(products)]) for (e, _), products in loads.items()],
         [_one_axis_sum(operators.get((f, f), []), integrals) for f in range(len(sizes))],
+        is_sum,
+    )
+    return system if form.start is None else _made_positive(system, form, integrals)
+
+
+def _acts_along_one_axis(product: Product[Line]) -> bool:
+    acting = [each for each in product.factors if each.coefficient is not None or not each.is_plain]
+    return len(acting) <= 1 and all(each.trial != MEAN for each in acting)
+
+
+def _made_positive(system: System, form: WeakForm, integrals: Integrals) -> System:
+    """With other test functions in time. The solution stays, but the projections onto a train's
+    states gain a positive Hermitian part, without which they can be singular.
+
+    The tests fade with time, as in an energy estimate. An equation of second order is integrated
+    once, since ∂_t and its inverse are positive and its square is not.
+    """
+    assert integrals.space.time is not None
+    k = integrals.place[integrals.space.time]
+    tests = [
+        integrals.bases[k].energy_tests(is_second_order=(e, 1) in form.initial)
+        for e in range(len(system.sums))
+    ]
+
+    def tested(e: int, train: Train) -> Train:
+        core = train[k]
+        new = times(tests[e], core.reshape(*core.shape[:2], -1)).reshape(core.shape)
+        return [*train[:k], new, *train[k + 1 :]]
+
+    sums = [list(pencils) for pencils in system.sums]
+    for test, pencils in zip(tests, sums, strict=True):
+        old = pencils[k]
+        weight = test if old.weight is None else test @ old.weight
+        pencils[k] = Pencil(test @ old.operator, weight, old.meter)
+    return System(
+        {(e, f): tested(e, train) for (e, f), train in system.operators.items()},
+        [(e, tested(e, train)) for e, train in system.loads],
+        sums,
+        system.is_sum,
     )
 
 

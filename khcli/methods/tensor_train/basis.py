@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, null_space
 from khcli.methods.tensor_train.core.algebra import Array, svd
 
 PENALTY = 4  # Nitsche's σ over degree² / width. From 2 on, the operator keeps its sign
+FADING = 2.0  # the test functions of an evolution fall by e to this power
 
 
 class Joints(Enum):
@@ -133,6 +134,14 @@ class Basis:
         """[Q + 2, 1]: what a value of 1 at the start of time adds to a derivative of this order."""
         steps = np.linalg.matrix_power(self._derivative, order - 1)
         return -self._table @ (steps @ self._start)[:, None]
+
+    def energy_tests(self, is_second_order: bool) -> Array:
+        """[n, n]: in time, a weight that fades from the start; after an integral, for waves."""
+        age = (self.nodes - self.mesh.breaks[0]) / self.mesh.length
+        fading = np.exp(-FADING * (age if self.joints is Joints.FORWARD else 1 - age))
+        table = self.values(0)[:-2]
+        weight = table.T * (self.weights * fading) @ table
+        return weight @ np.linalg.inv(self._derivative) if is_second_order else weight
 
     def penalty(self, side: int) -> float:
         return PENALTY * (self.mesh.degrees[-side] + 1) ** 2 / self.mesh.widths[-side]

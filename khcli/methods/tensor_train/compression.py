@@ -16,7 +16,7 @@ from sympy import Expr, Symbol
 from khcli.engine.meter import Meter
 from khcli.methods.tensor_train.core import algebra
 from khcli.methods.tensor_train.core.algebra import ROUNDING, Array, Train
-from khcli.methods.tensor_train.core.cross import cross
+from khcli.methods.tensor_train.core.cross import CHECKED, Entries, Fibres, cross
 from khcli.problems.symbolic.algebra import CACHE, ZERO, add, factors, multiply, symbols
 from khcli.problems.symbolic.imaginary import split
 from khcli.problems.symbolic.program import Program
@@ -43,6 +43,10 @@ class Factor(NamedTuple):
         return cores
 
 
+class NotOnWalls(Exception):
+    """A cross on the closed box does not give the formula on its walls."""
+
+
 class _NoStructure(Exception):
     """The parts of a formula are of no use, though the whole may be."""
 
@@ -62,21 +66,25 @@ def _program(formula: Expr, inputs: tuple[Symbol, ...]) -> Program:
 
 
 class Compressor:
-    """grid:   the nodes of each variable, in the order of the train
+    """grid:   the nodes of each variable and their weights, in the order of the train
     known:  gives the train, on that grid, of any other symbol
     peaks:  [P, d], points that a cross must not miss
+    closed: whether the last two nodes of each variable are its ends, where a cross must hold too
     error:  the largest relative error of a cross so far
     """
 
     def __init__(
         self,
-        grid: Mapping[Symbol, Array],
+        grid: Mapping[Symbol, tuple[Array, Array]],
         known: Callable[[Symbol], Train],
         peaks: Array,
+        closed: bool,
         tolerance: float,
         meter: Meter,
     ) -> None:
-        self.variables, self.nodes = list(grid), list(grid.values())
+        self.variables, self.closed = list(grid), closed
+        self.nodes = [nodes for nodes, _ in grid.values()]
+        self.roots = [np.sqrt(weights / weights.mean()) for _, weights in grid.values()]
         self.known, self.peaks, self.tolerance, self.meter = known, peaks, tolerance, meter
         self.error = 0.0
         self._place = {symbol: k for k, symbol in enumerate(grid)}
@@ -217,8 +225,40 @@ class Compressor:
             return values(inputs)
 
         nearest = [np.abs(self.nodes[k] - self.peaks[:, k, None]).argmin(1) for k in places]
+        return self._crossed(places, fibres, entries, np.column_stack(nearest))
+
+    def _crossed(
+        self, places: tuple[int, ...], fibres: Fibres, entries: Entries, peaks: Array
+    ) -> Factor:
+        """In the mean square over the box, not over the nodes, which crowd on a peak."""
+        roots, d = [self.roots[place] for place in places], len(places)
+        sizes = [len(each) for each in roots]
+
+        def weight(index: Array, first: int = 0) -> Array:
+            columns = map(np.take, roots[first:], index.T)
+            return reduce(np.multiply, columns, np.ones(len(index)))
+
+        def weighted_fibres(beginnings: Array, endings: Array) -> Array:
+            k = beginnings.shape[1]
+            weights = np.outer(weight(beginnings), roots[k])[..., None] * weight(endings, k + 1)
+            return fibres(beginnings, endings) * weights
+
+        def weighted_entries(index: Array) -> Array:
+            return entries(index) * weight(index)
+
         cores, error = cross(
-            fibres, entries, sizes, np.column_stack(nearest), self.tolerance, self.meter
+            weighted_fibres, weighted_entries, sizes, peaks, self.tolerance, self.meter
         )
+        if self.closed:  # the inside may be singular, or so large that the walls have had no say
+            random, rows = np.random.default_rng(0), np.arange(CHECKED)
+            index = random.integers(sizes, size=(CHECKED, d))
+            index[rows, rows % d] = np.take(sizes, rows % d) - random.integers(1, 3, CHECKED)
+            values = weighted_entries(index)
+            miss = np.linalg.norm(algebra.rows_at(cores, index)[:, 0] - values)
+            if error > self.tolerance or miss > 3 * self.tolerance * np.linalg.norm(values):
+                raise NotOnWalls
         self.error = max(self.error, error)
-        return self._rounded(places, cores, self.tolerance / 10)
+        cores = self._rounded(places, cores, self.tolerance / 10).cores
+        return Factor(
+            places, [core / root[:, None] for core, root in zip(cores, roots, strict=True)]
+        )

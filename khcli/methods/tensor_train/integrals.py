@@ -15,7 +15,7 @@ from sympy import Expr, Symbol
 from khcli.analysis.weak_form import Integral, Wall
 from khcli.engine.meter import Meter
 from khcli.methods.tensor_train.basis import Basis
-from khcli.methods.tensor_train.compression import Compressor, is_plain
+from khcli.methods.tensor_train.compression import Compressor, NotOnWalls, is_plain
 from khcli.methods.tensor_train.core import algebra
 from khcli.methods.tensor_train.core.algebra import Array, Train
 from khcli.methods.tensor_train.core.products import Product
@@ -66,6 +66,7 @@ class Integrals:
         self.known, self.peaks, self.tolerance, self.meter = known, peaks, tolerance, meter
         self.place = {axis: k for k, axis in enumerate(bases)}
         self.coefficients: list[Train] = []
+        self.on_many_walls: set[Expr] = set()  # formulas, for which one cross is better than many
         self._compressors: dict[Grid, Compressor] = {}
         self.core, self._compressed = cache(self._core), cache(self._compress)
 
@@ -141,6 +142,7 @@ class Integrals:
         if formula == ONE:
             return None, range(0)
         is_shared = all(is_plain(expanded(part)) for part in split(formula))
+        is_shared |= wall is not None and formula in self.on_many_walls
         grids: list[Grid] = [CLOSED, wall or INSIDE]
         for grid in grids[not is_shared :]:
             if found := self._compressed(formula, grid):
@@ -152,7 +154,7 @@ class Integrals:
             self._compressors[grid] = self._compressor(grid)
         try:
             factor = self._compressors[grid].compress(formula)
-        except FloatingPointError:
+        except (FloatingPointError, NotOnWalls):
             return None
         self.coefficients.append(factor.spread(range(len(self.axes))))
         return len(self.coefficients) - 1, range(factor.places[0], factor.places[-1] + 1)
@@ -162,8 +164,12 @@ class Integrals:
         if not isinstance(grid, str):
             place = self.place[grid[0]]
             rows[place] = self._nodes(Line(place, side=grid[1]))[0]
+        ends = [1 / (2 * len(self.axes))] * 2  # all walls together weigh as much as the inside
         nodes = {
-            self.space.coordinates[axis]: basis.nodes_and_ends[own]
+            self.space.coordinates[axis]: (
+                basis.nodes_and_ends[own],
+                np.append(basis.weights, ends)[own],
+            )
             for axis, basis, own in zip(self.axes, self.bases, rows, strict=True)
         }
 
@@ -173,7 +179,8 @@ class Integrals:
             tables_on_grid = [table[own] for table, own in zip(tables, rows, strict=True)]
             return algebra.mapped(tables_on_grid, self.known[self.space.field_of[jet]])
 
-        return Compressor(nodes, cache(train_of), self.peaks, self.tolerance, self.meter)
+        known, is_closed = cache(train_of), grid == CLOSED
+        return Compressor(nodes, known, self.peaks, is_closed, self.tolerance, self.meter)
 
 
 @cache

@@ -25,12 +25,13 @@ from khcli.methods.tensor_train.order import axis_order
 from khcli.problems.problem import Problem
 
 FIRST_AIM = 1e-2
-LEAST_GAIN, MOST_GAIN = 4.0, 300.0  # by which a solution aims to be better than the one before
-MOST_PASSES = 8  # refinements in a row, to make that least gain
+LEAST_GAIN, MOST_GAIN = 3.0, 5000.0  # by which a solution aims to be better than the one before
+FIRST_GAIN = 300.0  # the most while none is measured, since a run that ends then has no estimate
 MOST_FUNCTIONS = 2500  # of one variable: their matrices are dense
 FIRST_DENSITY, DENSER, MOST_DENSITY = 1.5, 1.08, 8.0  # nodes for each function of a variable
 SURPRISE = 4.0  # an error so much larger than was thought has a cause that was not seen
 LEAST_VARIATION = 1e-6  # of a field's norm: it stands in for that of a field which is constant
+UNUSED = 0.1  # of a solution's aim: what dropping its least used functions may add to its error
 NEWTON_STEPS = 12
 
 
@@ -68,8 +69,11 @@ class Level:
 
     @cached_property
     def pieces(self) -> list[list[meshes.Piece]]:
-        fibres = algebra.fibres(algebra.scaled(self.train, 1 / self.variations))
-        return list(map(meshes.pieces_of, self.bases, fibres))
+        return list(map(meshes.pieces_of, self.bases, self._fibres))
+
+    @cached_property
+    def _fibres(self) -> list[Array]:
+        return algebra.fibres(algebra.scaled(self.train, 1 / self.variations))
 
     @cached_property
     def mesh_error(self) -> float:
@@ -80,21 +84,31 @@ class Level:
         """Its error as judged from itself alone. That guides the next, and is no estimate."""
         return max(self.aim, self.mesh_error, self.unsettled)
 
+    @property
+    def shortfall(self) -> float:
+        """What it is seen to lack. A comparison with it is blind to that much."""
+        return math.hypot(self.mesh_error, self.unsettled * (self.unsettled > self.aim))
+
     @cached_property
-    def rounded(self) -> Train:
-        """Without the spare states."""
-        weights = 1 / self.variations
-        train = algebra.rounded(algebra.scaled(self.train, weights), self.aim * self.varying / 2)
-        return algebra.scaled(train, 1 / weights)
+    def compact(self) -> tuple[list[Array], Train]:
+        """For each variable, the few combinations [n, ·] of its functions that the solution uses;
+        and the train in those, without its spare states."""
+        weights, tolerance = 1 / self.variations, self.aim * self.varying
+        share = max(UNUSED * tolerance / math.sqrt(len(self.bases)), algebra.ROUNDING)
+        mixes = [algebra.truncated(each, share)[0] for each in self._fibres]
+        train = algebra.mapped([mix.T for mix in mixes], algebra.scaled(self.train, weights))
+        return mixes, algebra.scaled(algebra.rounded(train, tolerance / 2), 1 / weights)
 
 
-def distance(a: Level, b: Level, meter: Meter) -> Array:
+def distance(a: Level, b: Level) -> Array:
     """[F]: the root mean square of the difference, exactly."""
-    first, second = zip(*map(on_common_nodes, a.bases, b.bases), strict=True)
-    negative = algebra.scaled(algebra.mapped(second, b.rounded), -1.0)
-    difference = algebra.added(algebra.mapped(first, a.rounded), negative)
-    algebra.count_factoring(difference, meter)
-    return algebra.norms(difference)
+    (mixes_a, train_a), (mixes_b, train_b), first, second = a.compact, b.compact, [], []
+    for (p, q), m, n in zip(map(on_common_nodes, a.bases, b.bases), mixes_a, mixes_b, strict=True):
+        both = algebra.triangle_of(np.hstack([p @ m, q @ n]))  # in a basis that holds both
+        first.append(both[:, : m.shape[1]])
+        second.append(both[:, m.shape[1] :])
+    negative = algebra.scaled(algebra.mapped(second, train_b), -1.0)
+    return algebra.norms(algebra.added(algebra.mapped(first, train_a), negative))
 
 
 class Ladder:
@@ -113,34 +127,28 @@ class Ladder:
         return self._solved(first, FIRST_DENSITY, None, FIRST_AIM)
 
     def after(self, last: Level, goal: float, surprise: float) -> Level:
-        """A clearly better solution: one that meets the goal, if that is within reach.
+        """A better solution: one that meets the goal, if that is within reach.
 
-        `surprise` is how many times its doubt the error of the solution before `last` was. What a
-        solution cannot see in itself is a resonance, or a quadrature that is too coarse.
+        `surprise` is how many times its doubt the error of the solution before `last` was, or 0 if
+        there is none. What a solution cannot see in itself is a resonance, or too few nodes.
         """
-        level, wanted = last, last.doubt / LEAST_GAIN
-        aim = max(min(goal / max(surprise, 1), wanted), last.doubt / MOST_GAIN)
+        wanted = min(goal / max(surprise, 1), last.doubt / LEAST_GAIN)
+        aim = max(wanted, last.doubt / (MOST_GAIN if surprise else FIRST_GAIN))
         density = last.density * (2 if surprise > SURPRISE else DENSER)
         density = density if density < MOST_DENSITY else last.density / DENSER
-        for _ in range(MOST_PASSES):
-            allowed = aim / math.sqrt(sum(map(len, level.pieces)))
-            axes, likely = zip(
-                *(meshes.refined(each, allowed, level.mesh_error) for each in level.pieces),
-                strict=True,
-            )
-            within = min(max(aim, math.hypot(*likely) / LEAST_GAIN), FIRST_AIM)
-            level = self._solved(axes, density, level, within)
-            if max(level.mesh_error, within) <= 2 * wanted:
-                break
-        return level
+        allowed = aim / math.sqrt(sum(map(len, last.pieces)))
+        axes, likely = zip(
+            *(meshes.refined(each, allowed, last.mesh_error) for each in last.pieces), strict=True
+        )
+        # Ranks that are far better than the meshes would be wasted.
+        return self._solved(axes, density, last, min(max(aim, math.hypot(*likely) / 2), FIRST_AIM))
 
     def bases(self, axes: Sequence[Mesh], density: float) -> list[Basis]:
         found = []
         for axis, mesh in zip(self.order, axes, strict=True):
-            if (size := mesh.slices[-1].stop) > MOST_FUNCTIONS:
+            if mesh.slices[-1].stop > MOST_FUNCTIONS:
                 name = self.problem.variables[axis]
                 raise Stopped(Stop.MEMORY, f"{name} would need over {MOST_FUNCTIONS:,} functions")
-            self.meter.spend(30 * size**3, calls=100)
             found.append(basis_of(mesh, self._joints(axis), density))
         return found
 
@@ -156,6 +164,7 @@ class Ladder:
     ) -> Level:
         """By Newton's method, whose first step solves a linear problem."""
         bases, form = self.bases(axes, density), self.form
+        self.meter.spend(60 * sum(basis.size**3 for basis in set(bases)), calls=100 * len(bases))
         tolerance = aim * (last.varying if last else 1.0)
         train = self._start(bases, last)
         about = train if last else algebra.scaled(train, 0.0)
@@ -176,9 +185,10 @@ class Ladder:
             about = train
             if step <= math.sqrt(tolerance) / 3:  # the next step would be about its square
                 break
-        algebra.count_factoring(5 * train, self.meter)
+        algebra.count_factoring(4 * train, self.meter)  # with what is done to it later
         unsettled = max(change / 2, step**2, integrals.error) * aim / tolerance
-        train = [np.ascontiguousarray(core) for core in train]
+        train, logarithm = algebra.orthogonalised(train)
+        train = list(map(np.ascontiguousarray, algebra.scaled(train, math.exp(logarithm))))
         return Level(bases, train, density, float(aim), float(unsettled))
 
     def _fields(self, train: Train, tolerance: float) -> dict[int, Train]:

@@ -14,8 +14,8 @@ from khcli.analysis.survey import Survey
 from khcli.engine.estimate import DOUBTFUL, Estimate
 from khcli.engine.plan import SurveyedPlan, first_sizes
 from khcli.engine.solver import Solver, State
-from khcli.engine.stopping import Ending, Stopped
-from khcli.engine.trail import Candidate, Patience
+from khcli.engine.stopping import Ending, Stop, Stopped
+from khcli.engine.trail import UNJUDGED, Candidate, Patience
 from khcli.jets import Needs
 from khcli.methods.tensor_train import stored
 from khcli.methods.tensor_train.rounds import LEAST_GAIN, LEAST_VARIATION, Ladder, Level, distance
@@ -23,6 +23,8 @@ from khcli.models.solution import Solution
 
 LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 TRIAL = 0.25  # of the budget: what it may spend with no good solution, if another method waits
+SHORTEST_TRIAL = 5.0  # seconds: with less in all, no other method would get anywhere
+TOO_DEAR = "its ranks do not stay low: a quarter of the budget gave no fair solution"
 DEAR = 0.1  # of the budget that is left: after so dear a round, the next aims at the least gain
 PICTURED = 10**5  # points, at which a picture may ask for the error
 
@@ -32,6 +34,7 @@ class TrainSolver(Solver[SurveyedPlan]):
     the one before; and the `kept` solution's errors, with the better one that showed them."""
 
     optimizer = "galerkin"
+    _latest: tuple[State, Level] | None = None
 
     @cached_property
     def ladder(self) -> Ladder:
@@ -40,7 +43,7 @@ class TrainSolver(Solver[SurveyedPlan]):
 
     @property
     def patience(self) -> Patience:
-        return Patience(rounds=3, gain=0.5)
+        return Patience(rounds=4, gain=0.5, after=UNJUDGED)  # until waves are resolved, none gains
 
     def blank(self) -> Solution:
         return stored.zero(self.problem)
@@ -51,18 +54,20 @@ class TrainSolver(Solver[SurveyedPlan]):
     def step(self) -> Candidate:
         ladder, state, meter = self.ladder, self.working_state, self.meter
         with self._on_trial():
-            last = stored.unpack(ladder, state["last"]) if state else ladder.first()
-            spent, surprise = meter.spent, state.get("surprise", 1.0)
-            goal = max(self.aim, 0.0) / 2
-            if state.get("cost", 0.0) > DEAR * (meter.limit - spent) or not goal:
-                goal = last.doubt / LEAST_GAIN
-            try:
+            last = self._level(state["last"]) if state else ladder.first()
+        spent, surprise = meter.spent, state.get("surprise", 0.0)
+        goal = max(self.aim, 0.0) / 2
+        if state.get("cost", 0.0) > DEAR * (meter.limit - spent) or not goal:
+            goal = last.doubt / LEAST_GAIN
+        try:
+            with self._on_trial():
                 better = ladder.after(last, goal, surprise)
-            except Stopped as stopped:
-                if state:
-                    raise
-                return self._unmeasured(last, stopped.ending)
-        errors, cost = distance(last, better, meter), meter.spent - spent
+        except Stopped as stopped:
+            if state:
+                raise
+            return self._unmeasured(last, stopped.ending)
+        errors = np.hypot(distance(last, better), better.shortfall * better.variations)
+        cost, self._latest = meter.spent - spent, (stored.pack(better), better)
         error = float((errors / better.variations).max())
         fields = (errors / better.norms.clip(better.variations)).clip(max=LARGEST)
         self._model = stored.as_model(ladder, last)
@@ -75,14 +80,20 @@ class TrainSolver(Solver[SurveyedPlan]):
         }
         self.working_state = {
             **state,
-            "last": stored.pack(better),
+            "last": self._latest[0],
             "cost": cost,
-            "surprise": error / last.doubt,
+            "surprise": max(error / last.doubt, 1.0),
         }
         self.log(self._model, {"loss": error**2}, float(fields.max()))
         network = self._model.network
         size, words = network.blueprint.size, network.describe()
         return Candidate(error, float(fields.max()), size, words, next_cost=cost)
+
+    def _level(self, packed: State) -> Level:
+        """The latest is at hand, with all that has been worked out about it."""
+        if self._latest and self._latest[0] is packed:
+            return self._latest[1]
+        return stored.unpack(self.ladder, packed)
 
     def _unmeasured(self, first: Level, ending: Ending) -> Candidate:
         self._model, self._judged = stored.as_model(self.ladder, first), {}
@@ -98,9 +109,13 @@ class TrainSolver(Solver[SurveyedPlan]):
             yield
             return
         limit, overdraft = meter.limit, meter.overdraft
-        meter.limit, meter.overdraft = max(TRIAL * limit, min(limit, 5.0)), 0.0
+        meter.limit, meter.overdraft = max(TRIAL * limit, min(limit, SHORTEST_TRIAL)), 0.0
         try:
             yield
+        except Stopped as stopped:
+            if stopped.ending.stop is not Stop.BUDGET or meter.limit == limit:
+                raise
+            raise Stopped(Stop.STALLED, TOO_DEAR) from None
         finally:
             meter.limit, meter.overdraft = limit, overdraft
 

@@ -16,16 +16,11 @@ from khcli.models.solution import Solution
 from khcli.problems.problem import Problem
 
 MODEL = "khcli.models.tensor_train.TensorTrain"
-UNSEEN = 0.01  # of a solution's aim: what dropping its least used functions may add to its error
 
 
 def as_model(ladder: Ladder, level: Level) -> Solution:
-    """Each variable keeps only the combinations of its functions that the solution uses."""
-    weights = 1 / level.variations
-    tolerance = UNSEEN * level.aim * level.varying / len(level.bases) ** 0.5
-    fibres = algebra.fibres(algebra.scaled(level.rounded, weights))
-    mixes = [algebra.truncated(each, max(tolerance, algebra.ROUNDING))[0] for each in fibres]
-    train = algebra.scaled(algebra.mapped([mix.T for mix in mixes], level.rounded), ladder.sizes)
+    mixes, train = level.compact
+    train = algebra.scaled(train, ladder.sizes)
     series = [basis.series @ mix for basis, mix in zip(level.bases, mixes, strict=True)]
     meshes = [basis.mesh for basis in level.bases]
     return _model(ladder.problem, ladder.order, meshes, series, train)

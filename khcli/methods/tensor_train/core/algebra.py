@@ -9,7 +9,7 @@ A core with n = 1 stands for an index on which the entries do not depend.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +21,7 @@ Train = list[Array]
 
 ROUNDING = 1e-14  # of a norm: what is smaller comes from floating point
 FACTORING = 12  # a QR or an SVD of [m, n] takes as long as so many times m·n² multiply-adds
+LARGE = 40_000  # entries, from which the recursive QR is the faster
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -28,22 +29,45 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     if not np.isfinite(matrix).all():
         raise FloatingPointError("a matrix is not finite")
     try:
-        return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+        return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
-    return scipy.linalg.qr(matrix, mode="economic", check_finite=False)
+    if matrix.size < LARGE:
+        return np.linalg.qr(matrix)
+    triangle, times_q = _reflected(matrix)
+    return times_q(np.eye(len(triangle))), triangle
 
 
 def triangle_of(matrix: Array) -> Array:
     """R of its QR."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    if matrix.size < LARGE:
+        return np.asarray(np.linalg.qr(matrix, mode="r"))
+    return _reflected(matrix)[0]
+
+
+def _reflected(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """R, and the product with Q, by LAPACK's recursive QR."""
+    factor, multiply = scipy.linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+    k = min(matrix.shape)
+    mirrors, blocks, _ = factor(min(k, 32), matrix)
+
+    def times_q(small: Array) -> Array:
+        padded = np.zeros((len(matrix), small.shape[1]), mirrors.dtype, order="F")
+        padded[:k] = small
+        return multiply(mirrors[:, :k], blocks, padded, overwrite_c=True)[0]
+
+    return np.triu(mirrors[:k]), times_q
 
 
 def truncated(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     """U and C of the least rank with ‖matrix − U C‖ ≤ tolerance ‖matrix‖. U is orthonormal."""
+    if matrix.size >= LARGE and len(matrix) > 2 * matrix.shape[1]:
+        triangle, times_q = _reflected(matrix)
+        left, carried = truncated(triangle, tolerance)
+        return times_q(left), carried
     left, values, right = svd(matrix)
     tails = np.cumsum((values[::-1] / (values[0] or 1)) ** 2)
     rank = max(int((tails > tolerance**2 * tails[-1]).sum()), 1)
@@ -121,11 +145,21 @@ def orthogonalised(train: Train) -> tuple[Train, float]:
     """
     cores, logarithm = list(train), 0.0
     for k in range(len(cores) - 1, 0, -1):
-        rows, carried = qr(cores[k].reshape(len(cores[k]), -1).T)
+        rows = cores[k].reshape(len(cores[k]), -1)
+        if _are_orthonormal(rows):
+            continue
+        rows, carried = qr(rows.T)
         size = float(np.abs(carried).max()) or 1.0
         cores[k] = rows.T.reshape(-1, *cores[k].shape[1:])
         cores[k - 1], logarithm = cores[k - 1] @ (carried.T / size), logarithm + math.log(size)
     return cores, logarithm
+
+
+def _are_orthonormal(rows: Array) -> bool:
+    """It is ten times cheaper to ask than to make them so."""
+    if abs(np.vdot(rows[0], rows[0]) - 1) > ROUNDING:
+        return False
+    return bool(np.abs(rows @ rows.conj().T - np.eye(len(rows))).max() <= ROUNDING)
 
 
 def norms(train: Train) -> Array:

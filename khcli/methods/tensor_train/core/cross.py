@@ -18,6 +18,8 @@ from khcli.methods.tensor_train.core.algebra import FACTORING, Array, Train
 
 Fibres = Callable[[Array, Array], Array]
 """Beginnings [a, k] and endings [b, d − k − 1] of indices -> the entries [a, n_k, b]."""
+Entries = Callable[[Array], Array]
+"""Indices [N, d] -> the entries [N]."""
 
 MOST_RANK = 120  # a sweep then reads a million entries for each core
 MOST_SWEEPS = 16
@@ -27,7 +29,7 @@ NEW_ENDINGS, NEW_SHARE = 6, 0.5  # that a step tries: so many, and this share of
 
 def cross(
     fibres: Fibres,
-    entries: Callable[[Array], Array],
+    entries: Entries,
     sizes: Sequence[int],
     peaks: Array,
     tolerance: float,
@@ -35,7 +37,7 @@ def cross(
 ) -> tuple[Train, float]:
     """The train, and its relative error on fresh entries, which may be above the tolerance.
 
-    `entries` gives the values [N] at indices [N, d], and `peaks` [P, d] are indices not to miss.
+    `peaks` [P, d] are indices not to miss.
     """
     random, d = np.random.default_rng(0), len(sizes)
     hints = np.vstack([peaks, random.integers(sizes, size=(NEW_ENDINGS, d))])

@@ -1,6 +1,6 @@
 """The exact inverse of a sum of one-axis operators, on a chain's block.
 
-    P = Σ_k W_1 ⊗ ⋯ ⊗ S_k ⊗ ⋯ ⊗ W_d,   with positive W
+    P = Σ_k W_1 ⊗ ⋯ ⊗ S_k ⊗ ⋯ ⊗ W_d,   with W whose Hermitian part is positive,
 
 is Laplace's, Helmholtz's or the heat equation's operator, also in layered media, and is near many
 others. On a block it is such a sum of three terms. In bases that make each W the identity and each
@@ -41,6 +41,10 @@ class Pencil:
     def triangular(self) -> Triangular:
         if self.weight is None:
             return _triangular(self.operator, self.meter)
+        if not _is_hermitian(self.weight, SAME * np.abs(self.weight).max()):
+            inverse = np.linalg.inv(self.weight)
+            plain = _triangular(inverse @ self.operator, self.meter)
+            return plain._replace(before=plain.before @ inverse)
         root = np.linalg.inv(np.linalg.cholesky(self.weight))
         plain = _triangular(root @ self.operator @ root.conj().T, self.meter)
         return plain._replace(before=plain.before @ root, after=root.conj().T @ plain.after)
@@ -59,13 +63,17 @@ class Pencil:
         return Pencil(operator, None if is_plain else tests @ parts[1].reshape(-1, s), self.meter)
 
 
+def _is_hermitian(matrix: Array, small: float) -> bool:
+    return bool(np.abs(matrix - matrix.conj().T).max() <= small)
+
+
 def _triangular(matrix: Array, meter: Meter) -> Triangular:
     # Hermitian up to a complex factor and a complex shift, as with damping, or Schrödinger's i?
     small, shift = SAME * np.abs(matrix).max(), matrix[0, 0]
     rest = matrix - shift * np.eye(len(matrix))
     phase = np.exp(0.5j * np.angle((rest * rest.T).sum())) if np.iscomplexobj(rest) else 1.0
     rest = rest / phase
-    if np.abs(rest - rest.conj().T).max() <= small:
+    if _is_hermitian(rest, small):
         meter.spend(HERMITIAN_WORK * work(matrix) * len(matrix), calls=15)
         values, basis = np.linalg.eigh(rest if np.abs(rest.imag).max() > small else rest.real)
         return Triangular(basis.conj().T, basis, phase * values + shift)
@@ -96,29 +104,47 @@ class KroneckerSum:
         return [each.triangular for each in (self.sides[k], self.axes[k], self.sides[k + 1])]
 
 
-def solve_sum(parts: list[Triangular], y: Array, meter: Meter) -> Array:
-    """X from P X = Y [r, n, r′]. It may be complex, though P and Y are real."""
+def solve_sum(parts: list[Triangular], y: Array, is_real: bool, meter: Meter) -> Array:
+    """X from P X = Y [r, n, r′]. If all `is_real`, it stays so for as long as it can."""
     a, b, c = parts
     gaps = a.values[:, None, None] + b.values[:, None] + c.values
     gaps[gaps == 0] = 1.0
-    x = times(b.before, from_left(a.before, y)) @ c.before.T
+    real = [axis for axis in range(3) if not np.iscomplexobj(parts[axis].after)]
+    others = [axis for axis in range(3) if axis not in real]
+    for axis in real + others:
+        y = _along(parts[axis].before, y, axis)
     order = sorted(range(3), key=lambda axis: parts[axis].upper is None)
     uppers = [upper for axis in order if (upper := parts[axis].upper) is not None]
-    x = _substituted(uppers, gaps.transpose(order), x.transpose(order)).transpose(np.argsort(order))
-    steps = math.prod(map(len, uppers[:2]))
-    meter.spend(work(x) * sum(x.shape) * (2 + 2 * bool(uppers)), x.size, calls=10 + steps)
-    return times(b.after, from_left(a.after, x)) @ c.after.T
-
-
-def _substituted(uppers: list[Array], gaps: Array, y: Array) -> Array:
-    """Back substitution along the first indices of y, each of which has an upper triangle."""
-    if not uppers:
-        return y / gaps
-    if y.ndim == 1:
-        return scipy.linalg.solve_triangular(uppers[0] + np.diag(gaps), y, check_finite=False)
-    x = np.empty(y.shape, complex)
-    rows = x.reshape(len(x), -1)
-    for j in reversed(range(len(x))):
-        known = (uppers[0][j, j + 1 :] @ rows[j + 1 :]).reshape(x.shape[1:])
-        x[j] = _substituted(uppers[1:], gaps[j], y[j] - known)
+    x = y.transpose(order).astype(np.result_type(y, gaps), order="C")
+    _substitute(uppers, gaps.transpose(order), x)
+    x, steps = x.transpose(np.argsort(order)), math.prod(map(len, uppers[:2]))
+    sizes = sum(x.shape) + sum(map(len, uppers)) / 4
+    meter.spend(work(x) * 2 * sizes, x.size * (1 + 4 * len(uppers)), calls=10 + steps)
+    for axis in others:
+        x = _along(parts[axis].after, x, axis)
+    x = np.ascontiguousarray(x.real) if is_real else x
+    for axis in real:
+        x = _along(parts[axis].after, x, axis)
     return x
+
+
+def _along(matrix: Array, x: Array, axis: int) -> Array:
+    if axis == 2:
+        return (x.reshape(-1, x.shape[2]) @ matrix.T).reshape(x.shape)
+    return times(matrix, x) if axis else from_left(matrix, x)
+
+
+def _substitute(uppers: list[Array], gaps: Array, x: Array) -> None:
+    """Back substitution in place, along the first indices, each of which has an upper triangle.
+    It goes by halves, so that nearly all the work is in large products."""
+    if not uppers:
+        x /= gaps
+    elif x.ndim == 1:
+        x[:] = scipy.linalg.solve_triangular(uppers[0] + np.diag(gaps), x, check_finite=False)
+    elif len(x) == 1:
+        _substitute(uppers[1:], gaps[0], x[0])
+    else:
+        (upper, *inner), h = uppers, len(x) // 2
+        _substitute([upper[h:, h:], *inner], gaps[h:], x[h:])
+        x[:h] -= (upper[:h, h:] @ x[h:].reshape(len(x) - h, -1)).reshape(x[:h].shape)
+        _substitute([upper[:h, :h], *inner], gaps[:h], x[:h])

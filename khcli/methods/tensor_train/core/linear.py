@@ -20,8 +20,12 @@ from khcli.methods.tensor_train.core.kronecker import KroneckerSum, Pencil, Tria
 MOST_RANK = 400  # a sweep takes minutes there, and the cost goes with the cube of the rank
 MOST_SWEEPS = 40
 PATIENCE = 4  # sweeps with no new least change and no growth, after which more are of no use
-NEW_STATES, NEW_SHARE = 5, 0.3  # that a step adds: so many, and this share of those that it keeps
+PLATEAU = 10.0  # times the tolerance: if the sweeps stall under it, that is by truncation
+NEW_STATES, NEW_SHARE = 5, 0.1  # that a step adds: so many, and this share of those that it keeps
+TESTED = 3  # of them, that come from the true residual
+HUNGRY_SHARE = 0.6  # in place of that, at a bond which had hardly a state to spare
 ITERATIONS = 40  # of GMRES for one block; the next sweep goes on from there
+COPIES = 14  # of a block, that its solve holds beside those of GMRES and of the operator's ranks
 REDUCTION = 0.01  # of its residual: the neighbours will change, so more would be wasted
 MOST_DENSE = 2000  # unknowns of a block that is solved directly if GMRES fails
 FAINTEST = 1e-3  # of the largest field: a smaller one is resolved as if it had that size
@@ -34,6 +38,7 @@ class System:
     operators: dict[tuple[int, int], Train]  # A_ef, with cores [w, n, n, w′]
     loads: list[tuple[int, Train]]
     sums: list[list[Pencil]]  # for each A_ee, a sum of one-axis operators that is near it
+    is_sum: bool = False  # there is one field, and its operator is that sum
 
 
 def solve(system: System, start: Train, tolerance: float, meter: Meter) -> tuple[Train, float]:
@@ -44,6 +49,8 @@ def solve(system: System, start: Train, tolerance: float, meter: Meter) -> tuple
         changes.append(sweeper.sweep())
         if changes[1:] and changes[-1] <= 2 * tolerance:
             break
+        if changes[1:] and changes[-2] / 2 < changes[-1] < PLATEAU * tolerance:
+            sweeper.tolerance /= 2  # the operator magnifies what is dropped, as for waves
         size = sum(core.size for core in sweeper.cores)
         is_gain = changes[-1] < 0.8 * min(changes[:-1], default=math.inf) or size > 1.2 * most
         idle, most = 0 if is_gain else idle + 1, max(most, size)
@@ -66,6 +73,7 @@ class _Sweeper(Chain):
         loads = (load for _, load in self.loads)
         super().__init__(start, [*self.blocks.values(), *loads, *self.sums], meter)
         self.tolerance = tolerance / math.sqrt(len(start))  # at each bond
+        self.is_sum = system.is_sum
         self.random = np.random.default_rng(0)
 
     def sweep(self) -> float:
@@ -90,7 +98,8 @@ class _Sweeper(Chain):
     def _solve_block(self) -> float:
         k, before = self.position, self.block
         widest = max(len(each.cores[k]) for each in self.blocks.values())
-        self.meter.require_room(before.size * (ITERATIONS + 4 * widest))
+        copies = COPIES + 3 * widest + ITERATIONS * (not self.is_sum)
+        self.meter.require_room(before.size * (1 + self.is_complex) * copies)
         load = np.zeros_like(before)
         for equation, each in self.loads:
             load[equation] += each.whole(k).reshape(before.shape[1:])
@@ -98,7 +107,7 @@ class _Sweeper(Chain):
         step = self._preconditioned(residual)
         weights = self._weights(before + step)
         enough = self.tolerance * float(np.linalg.norm((before + step) * weights)) / 4
-        if np.linalg.norm(step * weights) > enough:
+        if not self.is_sum and np.linalg.norm(step * weights) > enough:
             step = self._iterated(residual, step, weights, enough)
         self.block = before + step
         if not np.isfinite(self.block).all():
@@ -123,8 +132,7 @@ class _Sweeper(Chain):
         return step
 
     def _inverse(self, parts: list[Triangular], y: Array) -> Array:
-        x = solve_sum(parts, y, self.meter)
-        return x if self.is_complex else x.real
+        return solve_sum(parts, y, not self.is_complex, self.meter)
 
     def _iterated(self, residual: Array, first: Array, weights: Array, enough: float) -> Array:
         """The step with A step = residual. `first` is what the preconditioner makes of it."""
@@ -139,7 +147,7 @@ class _Sweeper(Chain):
         start = (first * weights).ravel()
         enough = max(enough, REDUCTION * float(np.linalg.norm(start)))
         rest = start - times(start)
-        if np.linalg.norm(rest) <= enough:  # as it is for a sum of one-axis operators
+        if np.linalg.norm(rest) <= enough:  # as it is in layered media
             return first + rest.reshape(shape) / weights
         operator = LinearOperator((size, size), times, dtype=first.dtype)
         more, failed = gmres(operator, rest, rtol=0, atol=enough, restart=ITERATIONS, maxiter=1)
@@ -168,31 +176,51 @@ class _Sweeper(Chain):
             raise Stopped(
                 Stop.STALLED, f"the solution's ranks do not stay low: they pass {MOST_RANK}"
             )
-        count = min(NEW_STATES + int(NEW_SHARE * rank), len(kept) - rank)
+        share = HUNGRY_SHARE if rank > 0.95 * self.block.shape[3] - 1 else NEW_SHARE
+        count = min(NEW_STATES + int(share * rank), len(kept) - rank)
         states, triangle = algebra.qr(np.hstack([kept, self._new_states(count)]) if count else kept)
         self.meter.spend(FACTORING * (work(matrix) + work(states)) * states.shape[1], calls=30)
         self.move(states, triangle[:, :rank] @ carried / weights)
 
     def _new_states(self, count: int) -> Array:
-        """[r·n, count]: random mixtures of the residual's parts up to this core, each solved for.
+        """[r·n, count]: mixtures of the residual's parts up to this core, each solved for.
 
-        The cores further on act on such a state as a shift, which is drawn from their eigenvalues.
+        Most are random, and so reach all that the cores further on might lead to. But where large
+        parts cancel, only the true residual is of use. So the first are that, under smooth tests.
+        The cores further on act on a state as a shift, which is drawn from their eigenvalues.
         """
-        k, (fields, r, n, s) = self.position, self.block.shape
-        mixed = np.zeros((fields, r * n, count), self.block.dtype)
-        halves = [
-            (e, each.half_applied(k, self.block[f]), s) for (e, f), each in self.blocks.items()
-        ]
-        halves += [(e, each.half(k), 1) for e, each in self.loads]
-        for e, half, width in halves:  # each rank of an operator or a load has an equal say
-            sizes = np.linalg.norm(np.linalg.norm(half, axis=0).reshape(-1, width), axis=1)
-            sizes = np.where(sizes > 0, sizes, 1.0).repeat(width)[:, None]
-            mixed[e] += half @ (self.random.normal(size=(len(sizes), count)) / sizes)
-            self.meter.spend(work(half) * count, half.size, calls=8)
-        states = np.zeros_like(mixed[0])
-        for e, each in enumerate(mixed):
-            a, b, c = self.sums[e].parts(k)
-            drawn = Triangular(np.eye(count), np.eye(count), self.random.choice(c.values, count))
-            each = self._inverse([a, b, drawn], each.reshape(r, n, count)).reshape(r * n, count)
-            states += each / np.maximum(np.linalg.norm(each, axis=0), np.finfo(float).tiny)
-        return states
+        k, (_, r, n, s), states = self.position, self.block.shape, 0.0
+        for e, near in enumerate(self.sums):
+            a, b, c = near.parts(k)
+            shifts, mixed = self.random.choice(c.values, count), 0.0
+            tests = [self._smooth(part, shifts[:TESTED]) for part in near.parts(k + 1)[1:]]
+            parts = [
+                (
+                    each.half_applied(k, self.block[f]),
+                    -each.tested(k + 1, self.cores[k + 1], *tests),
+                    s,
+                )
+                for (equation, f), each in self.blocks.items()
+                if equation == e
+            ]
+            loads = (each for equation, each in self.loads if equation == e)
+            parts += [(each.half(k), each.tested(k + 1, *tests), 1) for each in loads]
+            for half, tested, width in parts:  # each rank of an operator or a load has an equal say
+                sizes = np.linalg.norm(np.linalg.norm(half, axis=0).reshape(-1, width), axis=1)
+                sizes = np.where(sizes > 0, sizes, 1.0).repeat(width)[:, None]
+                drawn = self.random.normal(size=(len(sizes), count - tested.shape[1])) / sizes
+                mixed = mixed + half @ np.hstack([tested, drawn])
+                self.meter.spend(work(half) * count, half.size, calls=10)
+            further = Triangular(np.eye(count), np.eye(count), shifts)
+            solved = self._inverse([a, b, further], np.reshape(mixed, (r, n, count)))
+            sizes = np.linalg.norm(solved, axis=(0, 1)).clip(np.finfo(float).tiny)
+            states = states + solved / sizes
+        return np.reshape(states, (r * n, count))
+
+    def _smooth(self, part: Triangular, shifts: Array) -> Array:
+        """[m, ·]: random tests, in which an eigenvector counts as it would in the error."""
+        stiffness = np.abs(part.values) + np.abs(shifts)[:, None]
+        stiffness = np.where(stiffness > 0, stiffness, 1.0)
+        weights = stiffness.min(1, keepdims=True) / stiffness
+        tests = (self.random.normal(size=weights.shape) * weights) @ part.before
+        return tests if self.is_complex else tests.real

@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from . import examples, fields, fooling, further, hard, methods
+from . import examples, fields, fooling, further, hard, many, methods
 from .oracle import ORACLES, Array, names_in
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / "outputs" / "oracles"
 EXAMPLES, HARD, FIELDS, FURTHER, FOOLING = map(names_in, (examples, hard, fields, further, fooling))
+MANY = names_in(many)
 FOLDERS = {
     "examples": EXAMPLES,
     "examples/hard": HARD,
     "examples/fields": FIELDS,
+    "examples/many": MANY,
     "benchmarks/further": FURTHER,
     "benchmarks/fooling": FOOLING,
 }

@@ -33,6 +33,26 @@ def profiles(problem: Problem, offset: PerField, nodes: Tensor) -> Tensor:
     return _leading(torch.cat(_sections(problem, offset, along), 1)) * len(nodes) ** 0.5
 
 
+def condition_profiles(problem: Problem, offset: PerField, nodes: Tensor) -> Tensor:
+    """As `profiles`, for the data of the conditions, on lines that stay within a flat face."""
+    along = torch.lerp(problem.domain.lower, problem.domain.upper, (nodes[:, None] + 1) / 2)
+    sections = [along.new_zeros(len(nodes), 1)]
+    for term in problem.terms:
+        if not term.on_boundary or term.paired:
+            continue
+        points = term.sample(SIDE, uniform(generator(SURVEY, 1)))
+        assert points.normal is not None
+        own = []
+        for i in range(along.shape[1]):
+            if len(rows := (points.normal[:, i] == 0).nonzero()[:, 0]):
+                lines = points[rows.repeat(len(nodes))]
+                lines.x[:, i] = along[:, i].repeat_interleave(len(rows))
+                own.append(term.at_constant(lines, offset)[0].view(len(nodes), -1))
+        if own and (values := torch.cat(own, 1).nan_to_num(0.0, 0.0, 0.0)).any():
+            sections.append(values / values.norm())
+    return _leading(torch.cat(sections, 1)) * len(nodes) ** 0.5
+
+
 def _sections(problem: Problem, offset: PerField, along: Tensor) -> list[Tensor]:
     """The source [n, SIDE] on lines along three of the coordinates, at the values along [n, d]."""
     through, d, sections = _point_pairs(problem, SIDE)[1], along.shape[1], []

@@ -60,6 +60,7 @@ class Survey:
     driven: bool  # False if the constant `offset` already solves the problem
     wedges: list[Wedge] = field(default_factory=list)  # the singular terms of its corners, if known
     data_degree: float = 0.0  # the part of `degree` that the data ask for, and not the operator
+    wavenumbers: list[float] = field(default_factory=list)  # u's, along each coordinate
 
     @property
     def oscillatory(self) -> bool:
@@ -83,27 +84,23 @@ class Survey:
         )
 
 
-def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
-    """`measured` has the fields' scales, if an approximate solution has shown them."""
+def survey(problem: Problem) -> Survey:
     rng = generator(SURVEY)
     half = (problem.domain.upper - problem.domain.lower) / 2
-    count = max(SAMPLES // len(half), FEWEST_SAMPLES)
-    probes = [_Probe(term, term.sample(count, sobol(rng))) for term in problem.terms]
+    probes = _probes(problem, rng)
     offset, equations = _offsets(probes, len(problem.fields)), range(len(problem.equations))
     at_constant = [probe.at_constant(offset) for probe in probes]
 
     def typical_slopes(sizes: np.ndarray, k: Tensor) -> list[Tensor]:
         return [probe.typical_slope(offset, sizes, k, rng) for probe in probes]
 
-    def gains(slopes: list[Tensor], k: Tensor) -> np.ndarray:
-        pairs = zip(probes, slopes, strict=True)
-        return np.array([[float(_gain(p.term, own, k)) for own in slope] for p, slope in pairs])
-
     # The solution's wavenumbers k: the largest of the box's own, the data's and the operator's.
     slowest = torch.pi / (2 * half)
     own = [probe.wavenumbers(offset, half) for probe in probes]
     of_data = torch.stack([slowest, *own]).amax(0)
-    owner = field_sizes.owners(problem, gains([slope for _, slope in at_constant], of_data))
+    owner = field_sizes.owners(
+        problem, _gains(problem, [slope for _, slope in at_constant], of_data)
+    )
     of_operator = torch.zeros_like(half)
     for t in equations:
         free = _free_wavenumbers(probes[t].term, at_constant[t][1][owner[t]], of_data)
@@ -115,14 +112,14 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
     for t, (r, slope) in enumerate(at_constant):
         k_own = own[t].maximum(slowest) if t in equations else k
         asked.append(float(_rms(r) / _gain(probes[t].term, slope[owner[t]], k_own)))
-    sizes = field_sizes.field_sizes(problem, asked, owner, lambda s: gains(typical_slopes(s, k), k))
+    sizes = field_sizes.field_sizes(
+        problem, asked, owner, lambda s: _gains(problem, typical_slopes(s, k), k)
+    )
     varies = sizes > ROUNDING * np.abs(offset)
     scale = np.where(varies, sizes, [abs(value) or 1.0 for value in offset])
-    scale = np.array(measured or scale)
     has_data = [size > NEGLIGIBLE * scale[f] for size, f in zip(asked, owner, strict=True)]
 
     slopes = typical_slopes(scale, k)
-    term_scales = (gains(slopes, k) * scale).max(1).tolist()
     of_terms = [
         probe.degrees(problem, offset) if wanted else 0 * half
         for probe, wanted in zip(probes, has_data, strict=True)
@@ -142,7 +139,8 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
     return Survey(
         offset=offset[0] if one else offset,
         scale=float(scale[0]) if one else scale.tolist(),
-        term_scales=[size if 0 < size < math.inf else 1.0 for size in term_scales],
+        term_scales=_term_scales(problem, slopes, scale, k),
+        wavenumbers=k.tolist(),
         degree=float(degrees.max()),
         data_degree=data_degree,
         phase=float((2 * half * of_operator).max()),
@@ -156,6 +154,41 @@ def survey(problem: Problem, measured: list[float] | None = None) -> Survey:
         driven=bool(varies.any()) or math.inf in asked,
         wedges=wedges(problem, corners, offset[0]) if scalar else [],
     )
+
+
+def rescaled(
+    problem: Problem, found: Survey, sizes: list[float], wavenumbers: list[float] | None = None
+) -> Survey:
+    """The survey with the fields' sizes, and perhaps the wavenumbers, that a solution has shown."""
+    # The survey of an earlier release's run has no wavenumbers.
+    wavenumbers = wavenumbers or found.wavenumbers or survey(problem).wavenumbers
+    rng, offset = generator(SURVEY), np.atleast_1d(found.offset).tolist()
+    scale, k = np.array(sizes), torch.tensor(wavenumbers, dtype=torch.float64)
+    slopes = [probe.typical_slope(offset, scale, k, rng) for probe in _probes(problem, rng)]
+    return replace(
+        found,
+        scale=sizes if len(sizes) > 1 else sizes[0],
+        term_scales=_term_scales(problem, slopes, scale, k),
+        wavenumbers=wavenumbers,
+    )
+
+
+def _probes(problem: Problem, rng: np.random.Generator) -> list["_Probe"]:
+    count = max(SAMPLES // len(problem.variables), FEWEST_SAMPLES)
+    return [_Probe(term, term.sample(count, sobol(rng))) for term in problem.terms]
+
+
+def _gains(problem: Problem, slopes: list[Tensor], k: Tensor) -> np.ndarray:
+    """[T, F]: how much each term magnifies each field."""
+    pairs = zip(problem.terms, slopes, strict=True)
+    return np.array([[float(_gain(term, own, k)) for own in slope] for term, slope in pairs])
+
+
+def _term_scales(
+    problem: Problem, slopes: list[Tensor], sizes: np.ndarray, k: Tensor
+) -> list[float]:
+    largest = (_gains(problem, slopes, k) * sizes).max(1).tolist()
+    return [size if 0 < size < math.inf else 1.0 for size in largest]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from khcli.analysis.survey import Survey
 from khcli.engine.estimate import Estimate
 from khcli.engine.method import Referee
 from khcli.engine.plan import growth_of
@@ -17,6 +18,7 @@ from khcli.engine.solver import Solver
 from khcli.engine.stopping import Stop, Stopped
 from khcli.engine.trail import Candidate
 from khcli.jets import Needs
+from khcli.methods.network import checkup
 from khcli.methods.network.estimates.network_estimate import estimate_and_work
 from khcli.methods.network.estimates.schedule import Schedule
 from khcli.methods.network.planning import refinement
@@ -48,6 +50,7 @@ class Record:
     best:      the plan of the best solution, and the seconds that its estimate had
     residuals: the running root of the loss, at each step of this round's Gauss-Newton stage
     latest:    the step and the errors of the last estimate
+    fault:     that has ended the first round early, until it is begun again
     findings:  of the round that has just ended, until the next one is planned
     """
 
@@ -56,6 +59,7 @@ class Record:
     residuals: list[float] = field(default_factory=list)
     mismatch: float = 0.0
     latest: dict[str, Any] = field(default_factory=dict)
+    fault: dict[str, Any] | None = None
     findings: dict[str, Any] | None = None
     action: str = "the first network"
 
@@ -91,6 +95,9 @@ class Rounds(Watcher):
                 if part.term.on_boundary and not part.term.needs.order
             ]
             record.mismatch = math.sqrt(sum(values))
+        if fault := self._check_up():
+            record.fault, self.finished = asdict(fault), fault.what
+            return None
         by_paths = self.solver.problem.fitting or not self.referee
         shortest = SHORTEST_BY_PATHS if by_paths else SHORTEST_BY_COMPARISON
         aim = max(self.solver.aim, 0.0)
@@ -100,6 +107,15 @@ class Rounds(Watcher):
         self._judge()
         self.finished = Stop.MET.value if record.latest["error"] <= aim else None
         return record.latest["of_norm"]
+
+    def _check_up(self) -> checkup.Fault | None:
+        """A few times in the first stage of the first round."""
+        solver, plan = self.solver, self.solver.plan
+        if solver.progress.step % checkup.interval(plan.stages[0]) or solver.progress.stages:
+            return None
+        return solver.setup.team.share(
+            checkup.find_fault(solver.problem, solver.solution, plan.survey)
+        )
 
     def _judge(self) -> None:
         """Estimates the present solution's error."""
@@ -135,24 +151,38 @@ class Rounds(Watcher):
         return replace(self.judged.candidate, action=record.action)
 
     def begin_next(self) -> None:
-        """Plans a further round by the last one's findings, and enlarges the network for it."""
+        """Plans a further round by what the last one has shown, and sets up its network."""
         solver, record, plan = self.solver, self.record, self.solver.plan
-        assert record.findings
         left = refinement.TRAINING_SHARE * plan.budget - self.work
         by_clock = 60 * plan.minutes - solver.progress.seconds if plan.minutes else math.inf
-        found = Findings(**record.findings)
-        following = refinement.next_round(solver.problem, plan, found, min(left, by_clock))
-        if following is None:
+        record.action = (self._start_afresh if record.fault else self._refine)(min(left, by_clock))
+        record.residuals, record.fault, record.findings = [], None, None
+        record.schedule.restart()
+        self.finished = None
+        solver.setup.observer.note(f"round {len(solver.progress.rounds) + 1}: {record.action}")
+
+    def _start_afresh(self, left: float) -> str:
+        solver = self.solver
+        assert self.record.fault
+        stored = self.record.fault["measured"]
+        measured = Survey(**stored) if stored else None
+        if not (plan := refinement.fresh_start(solver.problem, solver.plan, measured, left)):
+            raise Stopped(Stop.BUDGET)
+        solver.plan, solver.solution = plan, build_solution(plan).to(solver.setup.device)
+        return "a new start, " + ("with the measured scales" if stored else "from the conditions")
+
+    def _refine(self, left: float) -> str:
+        solver, plan = self.solver, self.solver.plan
+        assert self.record.findings
+        found = Findings(**self.record.findings)
+        if not (following := refinement.next_round(solver.problem, plan, found, left)):
             raise Stopped(Stop.BUDGET)
         solver.plan, changes = following
         if plan.blueprint.kind.grows:
             solver.solution = grown(solver.solution, solver.plan)
         if solver.plan.stages[len(plan.stages)].name != plan.stages[-1].name:
             solver.solution.to(getattr(torch, plan.dtype))
-        record.action, record.residuals, record.findings = ", ".join(changes), [], None
-        record.schedule.restart()
-        self.finished = None
-        solver.setup.observer.note(f"round {len(solver.progress.rounds) + 1}: {record.action}")
+        return ", ".join(changes)
 
     @cached_property
     def _points(self) -> Tensor:
@@ -168,10 +198,6 @@ class Rounds(Watcher):
         solver, record, survey = self.solver, self.record, self.solver.plan.survey
         problem, solution, p = solver.problem, solver.solution, solver.plan.blueprint.p
         x, u = self._points, self._values()
-        squares = (u - u.new_tensor(survey.offset).view(-1, 1)).square().mean(1)
-        if problem.complex:
-            squares = squares.view(-1, 2).mean(1).repeat_interleave(2)
-        sizes = torch.where(squares > 0, squares.sqrt(), u.new_tensor(survey.scale))
         scale_over_variation = float((u.new_tensor(survey.scale) / u.std(1)).max())
         residuals, newton = record.residuals, self.stepper
         fifth = len(residuals) // 5  # the last one is the cooldown
@@ -186,7 +212,7 @@ class Rounds(Watcher):
             gain=gain,
             gap=newton.gap if isinstance(newton, GaussNewton) else 1.0,
             damping=newton.damping if isinstance(newton, GaussNewton) else 1.0,
-            sizes=sizes.tolist(),
+            sizes=checkup.field_sizes(problem, u, survey),
         )
 
 

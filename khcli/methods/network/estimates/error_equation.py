@@ -1,11 +1,13 @@
 """The problem linearised about a solution u. Its error e = u* - u solves slope · jet(e) = -r."""
 
+from itertools import compress
+
 import torch
 from torch import Tensor
 
 from khcli.jets import Needs, Points
 from khcli.methods.network.planning import cost
-from khcli.models.solution import Solution
+from khcli.models.solution import PerField, Solution
 from khcli.problems.domains.sources import TESTING, generator, sobol, uniform
 from khcli.problems.problem import Problem
 from khcli.problems.symbolic.algebra import subexpressions
@@ -14,6 +16,7 @@ from khcli.problems.terms import Term
 STREAM = 2  # of the test numbers; measuring the true error and the residuals takes 0 and 1
 NORM_POINTS = 4096
 SMALL = 0.3  # an error below this share of a norm hardly changes that norm
+VANISHING = 1e-2  # of its expected size: a field below it, and not above its error, counts as zero
 PER_CALL = 5e-4  # seconds: Python's share of evaluating a term
 PER_OPERATION = 5e-9  # seconds, in a formula at one point
 
@@ -21,10 +24,14 @@ PER_OPERATION = 5e-9  # seconds, in a formula at one point
 class ErrorEquation:
     """u: [N, F], the solution at uniform points
     spent: the seconds of work so far, by the cost model
+    vanishing: the unknowns of a system that `relative` has last found to be zero
     """
 
-    def __init__(self, problem: Problem, solution: Solution) -> None:
+    def __init__(self, problem: Problem, solution: Solution, expected: PerField = 0.0) -> None:
+        """`expected` is the size of each field at which it would matter in its equations."""
         self.problem, self.solution, self.spent = problem, solution, 0.0
+        self.expected = torch.tensor(expected).double().expand(len(problem.fields))
+        self.vanishing: list[str] = []
         self.width = problem.domain.upper - problem.domain.lower
         self._formula_seconds = {
             term: PER_OPERATION * len(subexpressions(term.expression)) for term in problem.terms
@@ -72,7 +79,8 @@ class ErrorEquation:
 
         square [F] is the mean of e². u and e are [N, F] at the same points, where e may be only a
         part of the error. The rest is taken to be unrelated to u. The two parts of a complex
-        unknown are measured together, since one of them may be zero.
+        unknown are measured together, since one of them may be zero. A field that is zero
+        beside others that are not has no relative error, and is measured by its expected size.
         """
         rest = (square - e.square().mean(0)).clamp(min=0)
         parts = 1 + self.problem.complex
@@ -87,4 +95,10 @@ class ErrorEquation:
 
         errors = ratio(self.u.square().mean(0), (u + e).square().mean(0))
         of_variation = ratio(self.u.var(0), (u + e).var(0)).maximum(errors)
+        expected = whole(self.expected**2)
+        tiny = whole(self.u.square().mean(0) + square) < VANISHING**2 * expected
+        zero = tiny & (errors > SMALL) & ~tiny.all()
+        by_expected = (whole(square) / expected).sqrt()
+        self.vanishing = list(compress(self.problem.unknowns, zero[::parts]))
+        errors, of_variation = (by_expected.where(zero, each) for each in (errors, of_variation))
         return errors.tolist(), float(of_variation.max())

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from khcli.methods.network.estimates.path_estimate import path_estimate, rounds
 from khcli.methods.network.estimates.resonance import amplification, with_resonance
 from khcli.models.solution import PerField, Solution
 from khcli.problems.problem import Problem
+from khcli.text import listed
 
 NO_EQUATION = "there is no equation, and measured data alone cannot tell an error from their noise"
 REFEREE_SHARE = 0.7  # of the time, for another method's solve where there can be one
@@ -50,13 +52,16 @@ def from_residuals(
     """
     if not problem.equations:
         return NO_EQUATION, 0.0
-    equation = ErrorEquation(problem, solution)
+    equation = ErrorEquation(problem, solution, survey.scale)
     if not equation.u.square().sum().isfinite():
         return "the solution is not finite", equation.spent
     if any(term.needs.order for term in problem.equations):
         estimate = _of_differential_equation(equation, survey.scale, seconds)
     else:
         estimate = _of_fit(equation)
+    if equation.vanishing:
+        note = f"against the expected size of {listed(equation.vanishing)}, which is nearly zero"
+        estimate = replace(estimate, method=f"{estimate.method}; {note}")
     finite = math.isfinite(estimate.error)
     return estimate if finite else "the residuals are too large to judge", equation.spent
 

@@ -8,14 +8,16 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+import torch
 
-from khcli.analysis import symmetry
-from khcli.analysis.survey import OSCILLATORY, survey
+from khcli.analysis import coupling, symmetry
+from khcli.analysis.survey import OSCILLATORY, Survey, rescaled
 from khcli.config import schema
 from khcli.config.schema import NEWTON
 from khcli.methods.network.planning import cost, rules
 from khcli.methods.network.planning.initial_layer import initial_layer
 from khcli.methods.network.planning.plan import NetworkPlan, Stage, allot
+from khcli.models.basis import gll_nodes
 from khcli.models.network import Blueprint
 from khcli.problems.problem import Problem
 
@@ -29,6 +31,9 @@ FIRST_STEPS = {"soap": 1200, NEWTON: 100}
 RESIDUALS_PER_PARAMETER, BOUNDARY_SHARE = 3.0, 1 / 3
 INITIAL_SHARE = 0.5  # beside periodic faces, which are many and give no values
 BOUNDARY_WEIGHT, WALL_FADE = 10.0, 0.15
+
+# A first round that is begun again.
+MOST_PROFILES = 8
 
 # Later rounds.
 STEPS, FEWEST_STEPS, FEWEST_AFTER_GROWTH = 120, 10, 60  # of Gauss-Newton
@@ -130,6 +135,43 @@ def _costed(problem: Problem, plan: NetworkPlan, stage: Stage) -> Stage:
     return replace(stage, step_seconds=seconds)
 
 
+def fresh_start(
+    problem: Problem, plan: NetworkPlan, measured: Survey | None, left: float
+) -> NetworkPlan | None:
+    """The first round once more: with the scales that were measured, or else against a collapse.
+
+    None if `left` seconds allow no step.
+    """
+    new = replace(plan, survey=measured) if measured else _from_conditions(problem, plan)
+    more, stages = new.blueprint.size / plan.blueprint.size, []
+    for stage in plan.stages:
+        if stage.name == NEWTON:
+            points, boundary = round(more * stage.points), round(more * stage.boundary_points)
+            stage = replace(stage, points=points, boundary_points=boundary)
+        stage = _costed(problem, new, stage)
+        steps = min(stage.steps, int(left / stage.step_seconds))
+        stages += [replace(stage, steps=steps)] * (steps > 0)
+        left -= steps * stage.step_seconds
+    return replace(new, stages=[plan.stages[0], *stages]) if stages else None
+
+
+def _from_conditions(problem: Problem, plan: NetworkPlan) -> NetworkPlan:
+    """The conditions weigh more, and the inner net starts as the functions in their data.
+
+    A constant is a saddle of the loss: random inner functions have almost no gradient towards a
+    product of several waves, however much it weighs.
+    """
+    b = plan.blueprint
+    if b.kind.starts_from_profiles and b.start == "smooth" and not b.waves:
+        nodes = torch.from_numpy(gll_nodes(b.p))
+        profiles = coupling.condition_profiles(problem, plan.survey.offset, nodes)[:MOST_PROFILES]
+        outputs = max(b.inner_outputs, len(profiles) + 1)  # one is left for what the data lack
+        wider = replace(b, hw=max(b.hw, outputs), inner_outputs=outputs)
+        b = wider if wider.size <= max(rules.NEWTON_LIMIT, b.size) else b
+        b = replace(b, profiles=profiles[: b.inner_outputs].tolist())
+    return replace(plan, blueprint=b, beta=REWEIGHT * plan.beta, initial_share=INITIAL_SHARE)
+
+
 def next_round(
     problem: Problem, plan: NetworkPlan, found: Findings, left: float
 ) -> tuple[NetworkPlan, list[str]] | None:
@@ -177,7 +219,8 @@ def _grown(problem: Problem, plan: NetworkPlan, found: Findings) -> tuple[Networ
     plan = replace(plan, blueprint=b, sampler=sampler)
     misjudged = np.abs(np.log(np.divide(found.sizes, plan.survey.scale))).max() > math.log(RESCALE)
     if misjudged and found.error < LOST:
-        plan, changes = replace(plan, survey=survey(problem, found.sizes)), [*changes, "new scale"]
+        measured = rescaled(problem, plan.survey, found.sizes)
+        plan, changes = replace(plan, survey=measured), [*changes, "new scale"]
     return plan, changes
 
 

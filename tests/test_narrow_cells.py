@@ -99,3 +99,15 @@ def test_a_break_that_rounding_moves_off_a_corner_leaves_no_gap():
     problem, _ = planned(checkerboard(40, {"x": [-1, 2], "y": [-1.5, 1]}, wall))
     (cells,) = first_mesh(problem, torch.zeros(1).double())
     assert all(at == 0 or abs(at) > 1e-9 for cell in cells for at in (*cell.lower, *cell.upper))
+
+
+def test_a_polygon_has_its_edge_on_a_wall():
+    spec = {
+        "variables": {"x": [0, 1], "y": [0, 1]},
+        "regions": {"half": {"polygon": [[1, 0], [1, 1], [0, 1]]}},
+        "equation": "div(where(half, 4, 1)*grad(u)) = 0",
+        "conditions": {"rest": "u = (x + y - 1)/where(x + y > 1, 4, 1)"},
+    }
+    wall = torch.tensor([[1, 0.5], [0.5, 1]]).double()
+    values = solved(spec, accuracy=1e-3).solution.jet(wall, Needs())[0]
+    assert values.tolist() == pytest.approx([0.125, 0.125], abs=1e-4)

@@ -14,6 +14,8 @@ from khcli.models.piecewise import REACH, Cell, Piecewise, Tree, derivatives_of
 Outline = dict[str, Any]
 """A region on the `axes` of s: an ellipsoid {center, radii}, a box {lower, upper} or {vertices}."""
 
+ON_EDGE = 1e-13  # of s: a point so near to a region's edge is on it, but for rounding
+
 
 def mesh_entry(cells: list[Cell], regions: list[Outline]) -> dict[str, Any]:
     """`Blueprint.mesh`, for cells in the coordinates s."""
@@ -89,13 +91,19 @@ class Spectral(Network):
 
 
 def _covers(outline: Outline, y: Tensor) -> Tensor:
-    """A stored model stands alone, so it cannot ask the problem's own solids."""
+    """A stored model stands alone, so it cannot ask the problem's own solids.
+
+    A region has its edge, which may be a wall, with no cells beyond it.
+    """
     shape = {key: y.new_tensor(value) for key, value in outline.items()}
     if "center" in shape:
-        return ((y - shape["center"]) / shape["radii"]).square().sum(1) <= 1
+        return ((y - shape["center"]) / shape["radii"]).square().sum(1) <= 1 + ON_EDGE
     if "lower" in shape:
         return ((y >= shape["lower"]) & (y <= shape["upper"])).all(1)
     start, end = shape["vertices"], shape["vertices"].roll(-1, 0)
     spans = (start[:, 1] <= y[:, 1:]) != (end[:, 1] <= y[:, 1:])
     along = (y[:, 1:] - start[:, 1]) / (end[:, 1] - start[:, 1])
-    return (spans & (y[:, :1] < torch.lerp(start[:, 0], end[:, 0], along))).sum(1) % 2 == 1
+    inside = (spans & (y[:, :1] < torch.lerp(start[:, 0], end[:, 0], along))).sum(1) % 2 == 1
+    way, offset = end - start, y[:, None] - start
+    share = ((offset * way).sum(2) / way.square().sum(1)).clamp(0, 1)
+    return inside | ((offset - share[..., None] * way).square().sum(2) < ON_EDGE**2).any(1)

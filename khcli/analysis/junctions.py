@@ -11,8 +11,8 @@ from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
+import scipy
 import torch
-from scipy.linalg import eigh
 from torch import Tensor
 
 from khcli.jets import Points
@@ -120,7 +120,7 @@ def _exponents(
     rise, mean = np.diff(nodes, axis=0), (nodes[1:] + nodes[:-1]) / 2
     # With a sixth, and not the twelfth of exact integration, the errors of order h² cancel.
     mass = mean.T * (k * h) @ mean + rise.T * (k * h / 6) @ rise
-    squares = eigh(rise.T * (k / h) @ rise, mass, eigvals_only=True)
+    squares = scipy.linalg.eigh(rise.T * (k / h) @ rise, mass, eigvals_only=True)
     gamma = np.sqrt(np.abs(squares[int(not any(held)) :]))  # without the constant
     return float(gamma[0]), float(gamma[gamma > 1.001 * gamma[0]][0])
 

@@ -15,6 +15,7 @@ class Stop(Enum):
     TIME = "the time is up"
     MEMORY = "a further round would take too much memory"
     STALLED = "refining no longer lowers the estimate"
+    SENSITIVE = "rounding alone causes most of the error"
     DIVERGED = "the rounds diverge"
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Ending, Stop, Stopped
+from khcli.engine.tail import tail
 from khcli.engine.trail import CONVERGING, MARGIN, Candidate, Patience, Trail
 from khcli.methods.spectral.cells import Mesh
 from khcli.methods.spectral.mesh import first_mesh
@@ -22,6 +23,8 @@ from khcli.text import counted
 OVERSHOOT = 3.0  # a refinement aims this much below the run's aim, which saves a last small round
 RESCALE = 3.0  # a scale that is off by more is corrected
 MOST_DOUBT = 10.0
+THOROUGH = 2.0  # the work up to which a weak mode is resolved, however little may hide in it
+MOSTLY = 0.5  # of an error
 COMPARED = 2**12  # points on which two rounds are compared
 BREADTHS = (0.05, 0.2, 0.6)  # see `refined`; the first that the budget allows is taken
 PATIENCE = Patience(6, 2 / 3, CONVERGING / 10, "finer meshes no longer lower the estimate")
@@ -35,6 +38,7 @@ class Loop:
     errors:   [F], of the best round, as root mean squares; last_errors: the same of the last,
               and last_error: the largest of those relative to the field's variation
     cost:     the work that the last round took
+    changes:  from each of the latest rounds to the next, relative to the fields' variation
     """
 
     problem: Problem
@@ -51,6 +55,7 @@ class Loop:
     last_errors: Tensor | None = None
     last_error: float = math.inf
     cost: float = 0.0
+    changes: list[float] = field(default_factory=list)
 
     @property
     def estimate(self) -> float:
@@ -70,13 +75,22 @@ class Loop:
         except BaseException:
             self.meter.spent = spent
             raise
-        errors = new.errors * self._doubt(last, new) if last else new.errors
+        errors, misled = new.errors, False
+        if last:
+            change = float((self._change(last, new) / new.scales).max())
+            self.changes = [*self.changes[-2:], change]
+            errors = (errors * _doubt(last, new, change)).fmax(tail(self.changes) * new.scales)
         if self.best and self.errors is not None:  # they cannot both be right, if they differ more
             self.errors = self.errors.fmax(self._change(self.best, new) - errors)
+            if new.hidden[0] > MOSTLY and new.residual < self.best.residual:
+                # What may hide from this round was hidden from the coarser one too.
+                misled = float((errors / new.scales).max()) > MOST_DOUBT * self.estimate
+                self.errors = self.errors.fmax(errors * self.best.scales / new.scales)
             self.trail.best = self.estimate
         self.last, self.last_errors, self.expected = new, errors, expected
         self.last_error = float((errors / new.scales).max())
         self.rest, self.scales, self.cost = rest, scales, self.meter.spent - spent
+        rounded = all(each and each.hidden[1] > MOSTLY for each in (last, new))
         return Candidate(
             error=self.last_error,
             estimate=self.last_error * float((new.scales / new.norms).max()),
@@ -84,6 +98,9 @@ class Loop:
             action=_in_words(new),
             growth=float((new.norms / expected).max()),
             next_cost=self.cost,
+            afresh=misled,
+            lacking=new.hidden[0] - new.hidden[1] > MOSTLY and self.meter.spent < THOROUGH,
+            ending=Ending(Stop.SENSITIVE) if rounded else None,
         )
 
     def keep(self) -> None:
@@ -114,14 +131,6 @@ class Loop:
                 return mesh
         raise Stopped(Stop.BUDGET)
 
-    def _doubt(self, last: Round, new: Round) -> float:
-        """How many times too low the last estimate has turned out to be. This one may be too."""
-        before, now = (float((each.errors / new.scales).max()) for each in (last, new))
-        if (last.errors / last.scales).max() > CONVERGING:
-            return 1.0
-        change = float((self._change(last, new) / new.scales).max())
-        return min(max(change / (before + now + 1e-300), 1.0), MOST_DOUBT)
-
     def _change(self, a: Round, b: Round) -> Tensor:
         """[F]: the root mean square difference."""
         domain = self.problem.domain
@@ -130,6 +139,14 @@ class Loop:
         change, floating = u - v, self.problem.floating
         change[floating] -= change[floating].mean(1, keepdim=True)
         return change.square().mean(1).sqrt()
+
+
+def _doubt(last: Round, new: Round, change: float) -> float:
+    """How many times too low the last estimate has turned out to be. This one may be too."""
+    before, now = (float((each.errors / new.scales).max()) for each in (last, new))
+    if (last.errors / last.scales).max() > CONVERGING:
+        return 1.0
+    return min(max(change / (before + now + 1e-300), 1.0), MOST_DOUBT)
 
 
 def _effort(mesh: Mesh) -> float:

@@ -19,6 +19,7 @@ MOST_STEPS = 40
 SMALL = 2e-2  # of the fields: after such a step, the weights and the factor are kept
 NEGLIGIBLE = 1e-4  # of the residual that the mesh leaves anyway
 ROUNDING, NOISE = 1e-14, 1e-6  # a step of the first size is nothing; of the second, it may fail
+FADED = 1e-4  # of the constants that it started from: a smaller solution gets a second step
 CONTRACTION = 0.4  # the most that a step may be of the one before, in a window of the right length
 LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-4)  # of a step, tried in turn
 DAMPINGS = (0.0, 1e-9, 1e-6, 1e-4, 1e-2, 1.0)  # tried in turn, when no length will do
@@ -68,6 +69,11 @@ def minimise(
     start = [r + offset for r, offset in zip(state.residuals, offsets, strict=True)]
     step, state.residuals = jacobian.minimise(start, state.factor)
     state.vector = vector + step
+    if system.linear and state.vector.norm() < FADED * vector.norm():
+        # What is left of `rest` by rounding is large beside it, and later windows may magnify it.
+        residuals = _weighted(_evaluate(system, system.jets(state.vector))[0], weights)
+        step, state.residuals = jacobian.minimise(residuals, state.factor)
+        state.vector = state.vector + step
     if system.linear:
         return state
     jets = system.jets(state.vector)

@@ -91,7 +91,8 @@ def refined(problem: Problem, last: Round, gain: float, least: float) -> Mesh:
 
 
 def _symptoms(window: Window, k: int, missed: float, weight: float, scales: Tensor) -> Symptoms:
-    tails = _tails(window.solution.series[k], scales, window.ends[k])
+    lacking = window.error if window.hidden else window.solution  # then the weakest mode
+    tails = _tails(lacking.series[k], scales, window.ends[k])
     residual, explained = (
         max(float(window.residuals[k]), missed),
         UNEXPLAINED * max(t.size for t in tails),

@@ -90,6 +90,20 @@ class Round:
         squares = squares + self.by_unknown(sum((e**2 for _, e in self.cores), 0 * squares))
         return (squares + doubt * self.scales_used.maximum(self.scales) ** 2).sqrt()
 
+    @property
+    def residual(self) -> float:
+        """Its root mean square, as an error in the units of the largest field."""
+        squares = [w.residuals.square() @ w.volumes / w.volumes.sum() for w in self.windows]
+        return float(self._mean(squares).sqrt() * self.scales_used.max())
+
+    @cached_property
+    def hidden(self) -> tuple[float, float]:
+        """The shares of the error that lie in weak modes, and that rounding causes there."""
+        parts = self.scales.new_tensor([(w.hidden, w.rounding) for w in self.windows])
+        whole = (self.errors / self.scales_used).norm() + 1e-300
+        in_modes, by_rounding = (self._mean([*parts.square()]).sqrt() / whole).tolist()
+        return in_modes, by_rounding
+
     @cached_property
     def cores(self) -> list[tuple[Core, Tensor]]:
         """For each junction of materials: its largest core, and the error [F] of its cores."""

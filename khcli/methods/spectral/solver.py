@@ -9,6 +9,7 @@ from torch import Tensor
 from khcli.engine.estimate import Estimate
 from khcli.engine.plan import SurveyedPlan, first_sizes
 from khcli.engine.solver import Solver, State
+from khcli.engine.stopping import Stop
 from khcli.engine.trail import Candidate, Patience
 from khcli.methods.spectral import stored
 from khcli.methods.spectral.comparison import as_guess
@@ -90,6 +91,12 @@ class SpectralSolver(Solver[SurveyedPlan]):
 
     def advice(self) -> str:
         best = self.loop.best
+        if self.ending and self.ending.stop is Stop.SENSITIVE:
+            return (
+                "The problem hardly determines its solution: a change of the shape that the "
+                "picture shows as the error leaves next to no residual. Look for a resonance, a "
+                "missing condition or an exponentially large sensitivity."
+            )
         if best and max(window.unfinished for window in best.windows) > self.loop.estimate / 3:
             return (
                 "Newton's method did not settle: check that the problem has a solution, and only "

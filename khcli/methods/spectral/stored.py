@@ -16,7 +16,7 @@ from khcli.models.piecewise import Cell, Piecewise
 from khcli.problems.domains.domain import Domain
 from khcli.problems.problem import Problem
 
-PLAIN = ("rest", "scales", "expected", "errors", "last_errors", "last_error", "cost")
+PLAIN = ("rest", "scales", "expected", "errors", "last_errors", "last_error", "cost", "changes")
 
 
 def pack(loop: Loop) -> dict[str, Any]:
@@ -31,7 +31,7 @@ def pack(loop: Loop) -> dict[str, Any]:
 def unpack(problem: Problem, state: dict[str, Any], meter: Meter, trail: Trail) -> Loop:
     last = _unpack_round(problem, state["last"])
     best = last if state["best"] == "last" else _unpack_round(problem, state["best"])
-    plain = {name: state[name] for name in PLAIN}
+    plain = {name: state[name] for name in PLAIN if name in state}  # format 2 has no `changes`
     return Loop(problem, meter=meter, trail=trail, last=last, best=best, **plain)
 
 

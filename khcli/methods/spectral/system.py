@@ -100,10 +100,10 @@ class System:
         return found
 
     def pull_back(self, weights: list[Tensor]) -> Tensor:
-        """The transpose of `jets`."""
+        """The transpose of `jets`, for all sets of rows or for the first few."""
         vector = torch.zeros(self.size, dtype=torch.float64)
         parts = self.by_cell(vector)
-        for each, counts, of_rows in zip(self.rows, self.counts, weights, strict=True):
+        for each, counts, of_rows in zip(self.rows, self.counts, weights, strict=False):
             for side, of_side in enumerate(of_rows):
                 for site, piece in zip(each.sites, of_side.split(counts, 2), strict=True):
                     parts[site.cells[side]] += site.traces[side].pull_back(piece)
@@ -234,9 +234,13 @@ class Jacobian:
     def times(self, vector: Tensor) -> list[Tensor]:
         return self.on_jets(self.system.jets(vector))
 
-    def transposed(self, residuals: list[Tensor]) -> Tensor:
+    def pulled(self, residuals: list[Tensor]) -> list[Tensor]:
+        """The transpose of `on_jets`."""
         pairs = zip(self.slopes, residuals, strict=True)
-        return self.system.pull_back([(s * r[:, None, None, None]).sum(0) for s, r in pairs])
+        return [(s * r[:, None, None, None]).sum(0) for s, r in pairs]
+
+    def transposed(self, residuals: list[Tensor]) -> Tensor:
+        return self.system.pull_back(self.pulled(residuals))
 
     def factor(self, lowered: bool = False, damping: float = 0.0) -> Factor:
         """Of JᵀJ, on all unknowns, or on those of the `lowered` degrees."""

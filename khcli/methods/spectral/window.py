@@ -3,7 +3,8 @@
 Let u′ be the best solution with every degree lower by two, and q the ratio of a cell's residual
 under u to that under u′. Errors shrink about as residuals do, so the error of u is about
 q / (1 − q) times the change u′ − u that the cell's highest coefficients cause, in it and
-elsewhere. To that comes the error that the window inherits, carried by the linearised equation.
+elsewhere. To that comes the error that the window inherits, carried by the linearised equation,
+and the one that both u and u′ may have (see weak_mode.py).
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +17,11 @@ from khcli.engine.meter import Meter
 from khcli.methods.spectral import newton
 from khcli.methods.spectral.cells import direction
 from khcli.methods.spectral.collocation import Collocation
+from khcli.methods.spectral.frontal import Factor
 from khcli.methods.spectral.newton import Guess, Minimum
 from khcli.methods.spectral.residuals import Continuity
 from khcli.methods.spectral.system import JUDGING, Jacobian, System, responses
+from khcli.methods.spectral.weak_mode import Norm, find_weak_mode, hidden_error
 from khcli.models.piecewise import Cell, Derivative, Piecewise
 from khcli.problems.domains.domain import Domain
 from khcli.problems.domains.sampling import seeded
@@ -46,6 +49,8 @@ class Window:
     responses: Tensor  # [R, F]: how much a slow wave of size 1 in a field moves each equation
     inherited: float  # the size of the error that came in, as it is here, relative to the scales
     unfinished: float  # the relative size of the step that Newton's method still had to take
+    hidden: float = 0.0  # the relative error along the weakest mode, if that is the largest part
+    rounding: float = 0.0  # of `hidden`, what rounding causes, and no mesh can lessen
     losses: dict[str, float] = field(default_factory=dict)  # of each term, for the history
 
     @property
@@ -92,7 +97,10 @@ def solve_window(
         mismatch[-1] = -(jacobian.slopes[-1] * incoming).sum((1, 2, 3))
         carried, _ = jacobian.minimise(mismatch, found.factor)
     sampling = _sampling_error(jacobian, found)
-    found.factor = None
+    norm = Norm(shares / scales[:, None] ** 2, problem.floating)
+    norm.weights[drifting := _drifting(problem)] = 0
+    weak = found.factor and find_weak_mode(jacobian, found.factor, norm)
+    found.factor = None  # so that two never take memory together
     judging = system.weights(found.slopes, scales, JUDGING)
     factors = [(a / b).nan_to_num(0.0) for a, b in zip(judging, found.weights, strict=True)]
 
@@ -102,10 +110,13 @@ def solve_window(
     def losses(residuals: list[Tensor]) -> Tensor:
         return system.cell_losses(judged(residuals))
 
-    own, ratios = _own_error(jacobian, found, losses)
-
-    error = own + carried + sampling
-    if drifting := _drifting(problem):
+    lowered = jacobian.factor(lowered=True)
+    own, ratios = _own_error(jacobian, lowered, found, losses)
+    error, hidden, rounding = own + carried + sampling, 0.0, 0.0
+    if weak:
+        vector, hidden, rounding = hidden_error(jacobian, lowered, found, weak, norm, bool(earlier))
+        error, hidden = error + vector, hidden * (hidden > norm.of(system.values(own)))
+    if drifting:
         found.vector, error = (
             system.without_drift(v, drifting, time) for v in (found.vector, error)
         )
@@ -127,6 +138,8 @@ def solve_window(
         responses=responses(found.slopes[0], rows[0].law.derivatives, slow) @ shares,
         inherited=float(inherited.max()),
         unfinished=found.unfinished,
+        hidden=hidden,
+        rounding=hidden * rounding,
         losses={
             term.name: float(r @ r)
             for each, residuals in zip(rows, judged(found.residuals), strict=True)
@@ -163,10 +176,11 @@ def _sampling_error(jacobian: Jacobian, found: Minimum) -> Tensor:
 
 
 def _own_error(
-    jacobian: Jacobian, found: Minimum, losses: Callable[[list[Tensor]], Tensor]
+    jacobian: Jacobian, factor: Factor, found: Minimum, losses: Callable[[list[Tensor]], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The vector of the error that arises in this window, and q for each cell."""
-    system, factor = jacobian.system, jacobian.factor(lowered=True)
+    """The vector of the error that arises in this window, and q for each cell. `factor` is that
+    of the lower degrees."""
+    system = jacobian.system
     highest = system.highest(found.vector)
     _, left = jacobian.minimise(jacobian.times(torch.cat(highest)), factor)
     fine, added = losses(found.residuals), losses(left)

@@ -5,7 +5,7 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-fooling bench-newton bench-whole-space bench-paper gallery which-method reproduce-tables
+	bench-fooling bench-alarms bench-newton bench-whole-space bench-paper gallery which-method reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -39,6 +39,9 @@ bench-fields: .venv/.bench
 
 bench-fooling: .venv/.bench
 	$(BIN)/python benchmarks/fooling.py $(ARGS)
+
+bench-alarms: .venv/.bench
+	$(BIN)/python benchmarks/false_alarms.py $(ARGS)
 
 bench-inverse: .venv/.bench
 	$(BIN)/python benchmarks/inverse.py $(ARGS)

@@ -8,7 +8,7 @@ docs/error-estimate.md.
 
   NAME ...     only these problems
   report       run nothing
-  again=true   measure them anew; a problem's first try is never replaced
+  again=true   measure them anew
 """
 
 import sys
@@ -16,7 +16,7 @@ import time
 
 import oracles
 import pandas as pd
-from common import RESULTS, ROOT, markdown, publish, read
+from common import RESULTS, ROOT, hardware, markdown, publish, read
 from score import score
 
 import khcli
@@ -24,7 +24,7 @@ from khcli.config.schema import Config
 
 RUNS, FOLDERS = RESULTS / "fooling.csv", ROOT / "outputs" / "fooling"
 COLUMNS = (
-    *("problem", "first_try", "keys", "method", "rel_l2", "oracle_error", "error_estimate"),
+    *("problem", "keys", "method", "rel_l2", "oracle_error", "error_estimate"),
     *("refuted", "seconds", "warnings"),
 )
 BUDGET = "budget=20"  # so that all twenty take minutes
@@ -58,18 +58,14 @@ def outcome(run: pd.Series) -> str:
 
 def record(row: dict) -> None:
     runs = read(RUNS, *COLUMNS)
-    own = runs.problem == row["problem"]
-    tries = [False] if own.any() else [True, False]
-    new = pd.DataFrame([row | {"first_try": first} for first in tries], columns=COLUMNS)
-    kept = runs[~own | runs.first_try.astype(bool)]
+    kept, new = runs[runs.problem != row["problem"]], pd.DataFrame([row], columns=COLUMNS)
     pd.concat([kept, new] if len(kept) else [new]).to_csv(RUNS, index=False, float_format="%.3g")
     print(f"{row['problem']}: error {row['rel_l2']:.1e}, {outcome(new.iloc[0])}", flush=True)
 
 
 def report() -> int:
-    """Publishes the table, and counts the problems that fool khorder now."""
+    """Publishes the table, and counts the problems that fool khorder."""
     runs = read(RUNS, *COLUMNS).set_index("problem")
-    first, now = (runs[runs.first_try.astype(bool) == wanted] for wanted in (True, False))
     rows = [
         [
             f"[{name}](../benchmarks/fooling/{name}.yaml)",
@@ -77,14 +73,13 @@ def report() -> int:
             f"{run.rel_l2:.0e}",
             "none" if pd.isna(run.error_estimate) else f"{run.error_estimate:.0e}",
             outcome(run),
-            outcome(first.loc[name]),
             f"{run.seconds:.0f}",
         ]
-        for name, run in now.loc[[name for name in oracles.FOOLING if name in now.index]].iterrows()
+        for name, run in runs.loc[[n for n in oracles.FOOLING if n in runs.index]].iterrows()
     ]
-    fooled, at_first = (sum(row[column] == "**fooled**" for row in rows) for column in (4, 5))
-    header = ["problem", "method", "error", "estimate", "outcome", "at the first try", "CPU s"]
-    counts = f"Of {len(rows)} problems, {at_first} fooled it at the first try, and {fooled} do now."
+    fooled = sum("**fooled**" in row for row in rows)
+    header = ["problem", "method", "error", "estimate", "outcome", "CPU s"]
+    counts = f"Wrong with no warning: {fooled} of {len(rows)}. Measured on {hardware()}."
     publish("error-estimate.md", "fooling", f"{markdown(header, rows)}\n\n{counts}")
     return fooled
 

@@ -53,6 +53,9 @@ def check_problem(problem: Problem) -> list[str]:
     with located(problem.file):
         if problem.has_exact:
             warnings += _finite_solution(problem, inside, [points for _, points in samples])
+        if problem.guess:
+            values = Field(list(problem.guess.values()), problem.space)(inside)
+            _require_finite(problem, "guess", ~values.isfinite().all(0), inside)
         for term, points in samples:
             if term.kind not in ("data", "interface"):
                 warnings += _finite_term(problem, term, points)
@@ -61,7 +64,9 @@ def check_problem(problem: Problem) -> list[str]:
             known = (
                 problem.solutions[f] is not None for f in problem.space.fields_in(term.formula)
             )
-            is_open = term not in problem.stated and (problem.inferred or problem.eigenvalue)
+            is_open = term not in problem.stated and (
+                problem.inferred or problem.eigenvalue or problem.integrals
+            )
             if all(known) and term.kind != "data" and not is_open and not problem.is_auto(term):
                 warnings += _satisfied(problem, term, points, inside)
     return [f"{problem.file}: {warning}" for warning in dict.fromkeys(warnings)]
@@ -87,6 +92,9 @@ def _check_posedness(problem: Problem) -> list[str]:
         return check_inverse(problem)
     if problem.eigenvalue:
         return check_modes(problem)
+    if problem.limits:
+        window = torch.stack([problem.domain.lower, problem.domain.upper])
+        return check_conditions(problem.truncated(window))
     count = len(problem.domain.spatial)
     if problem.domain.unbounded or (count > FULLY_CHECKED and is_wide(problem)):
         return check_diffusion(problem)

@@ -38,13 +38,24 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         if term.name in problem.sides:
             left, right = problem.sides[term.name]
             derived = right is None
-            right = problem.space.apply(left, problem.solutions) if derived else right
+            right = problem.scope.functionals.apply(left, problem.solutions) if derived else right
             text = f"{formula(left)} = {formula(right)}{'  (auto)' * derived}"
             parts = [part for part, terms in problem.conditions.items() if term in terms]
             kind = "equation" if term.kind == "equation" else "condition"
             text = f"{_few(parts)}: {text}" if parts else text
             rows.append((kind, text + ("" if term.linear else "  (nonlinear)")))
+    for face, residuals in problem.limits.items():
+        rows += [("limit", f"{face}: {formula(each)} tends to 0") for each in residuals]
+    rows += [("guess", f"{name} = {formula(each)}") for name, each in problem.guess.items()]
     space = problem.space
+    for name, each in problem.scope.functionals.meaning.items():
+        if any(each in problem.scope.functionals.within(used) for used in problem.integrals):
+            where = [f"{x}={formula(to)}" for x, to in each.point] or [
+                *map(formula, (each.variable, *each.ends))
+            ]
+            rows.append(
+                ("where", f"{name} = {each.kind}({', '.join([formula(each.body), *where])})")
+            )
     if periodic := [term for term in problem.terms if term.kind == "periodic"]:
         matched = {formula(s): None for term in periodic for s in space.unknowns(term.formula)}
         variables = [problem.variables[axis] for axis in problem.periodic]

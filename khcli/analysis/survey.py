@@ -20,8 +20,10 @@ from khcli.analysis.waves import plane_waves
 from khcli.jets import Points
 from khcli.models.singular import Wedge
 from khcli.problems.domains.corners import find_corners
+from khcli.problems.domains.sampling import seeded
 from khcli.problems.domains.sources import SURVEY, generator, sobol
 from khcli.problems.problem import Problem
+from khcli.problems.symbolic.program import Field
 from khcli.problems.terms import Term
 
 SAMPLES = 2**13  # coordinates of points, for each term
@@ -85,6 +87,11 @@ class Survey:
 
 
 def survey(problem: Problem) -> Survey:
+    if problem.limits:  # those in the window stand for them
+        finite = problem.truncated(torch.stack([problem.domain.lower, problem.domain.upper]))
+        found = survey(finite)
+        named = dict(zip((term.name for term in finite.terms), found.term_scales, strict=True))
+        return replace(found, term_scales=[named[term.name] for term in problem.terms])
     rng = generator(SURVEY)
     half = (problem.domain.upper - problem.domain.lower) / 2
     probes = _probes(problem, rng)
@@ -117,6 +124,7 @@ def survey(problem: Problem) -> Survey:
     )
     varies = sizes > ROUNDING * np.abs(offset)
     scale = np.where(varies, sizes, [abs(value) or 1.0 for value in offset])
+    scale = np.array(_guessed(problem, offset, scale))
     has_data = [size > NEGLIGIBLE * scale[f] for size, f in zip(asked, owner, strict=True)]
 
     slopes = typical_slopes(scale, k)
@@ -189,6 +197,16 @@ def _term_scales(
 ) -> list[float]:
     largest = (_gains(problem, slopes, k) * sizes).max(1).tolist()
     return [size if 0 < size < math.inf else 1.0 for size in largest]
+
+
+def _guessed(problem: Problem, offset: list[float], scale: np.ndarray) -> list[float]:
+    """The scales, with that of its `guess` for a field that has one."""
+    found = scale.tolist()
+    for name, formula in problem.guess.items():
+        f, points = problem.fields.index(name), problem.sample(FEWEST_SAMPLES, seeded())
+        values = _finite(Field([formula], problem.space)(points)[0])
+        found[f] = float(_rms(values - offset[f])) or found[f]
+    return found
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,12 @@ from khcli.models.solution import Solution
 from khcli.problems.problem import Problem
 
 TRAINING_KEYS = "optimizer", "sampler", "then", "steps", "weights", "beta", "tanh_gain", "input_std"
+EXTRAS = {
+    "guess": "it cannot start from a `guess`",
+    "integrals": "an equation holds an integral",
+    "limits": "a condition gives a limit at an infinite end",
+}
+"""What a problem may have beside its terms, by attribute; and the reason for not taking it."""
 
 
 class Question(Enum):
@@ -82,6 +88,14 @@ class Method(ABC):
     takes_other_models = False  # also any that no method lists, such as a plug-in
     question = Question.SOLUTION
     plan_type: type[Plan] = Plan
+    extras: tuple[str, ...] = ()  # those of EXTRAS that it honours
+
+    def refusal(self, problem: Problem) -> str | None:
+        """Its `obstacle`; or else something in the problem that it would ignore."""
+        unheeded = (
+            text for key, text in EXTRAS.items() if getattr(problem, key) and key not in self.extras
+        )
+        return self.obstacle(problem) or next(unheeded, None)
 
     @abstractmethod
     def obstacle(self, problem: Problem) -> str | None:

@@ -16,6 +16,8 @@ from khcli.models.singular import SingularTerms, Wedge
 
 AUTOGRAD_SLOWDOWN = 4  # a rough guess at the cost of a jet by autograd, in hand-written ones
 
+SLACK = 1e-5  # of half a range
+
 
 @dataclass(frozen=True)
 class Blueprint:
@@ -145,6 +147,12 @@ class Network(nn.Module, ABC):
     def highest_degree(self) -> int | None:
         """Of its polynomials along any axis; None if it has no such basis."""
         return self.blueprint.p if self.has_order else None
+
+    def is_far(self, s: Tensor) -> Tensor:
+        """bool [N]: on an infinite range, whether a point is beyond where the run has looked."""
+        seen = self.blueprint.options.get("seen")
+        low, high = s.new_tensor(seen or [-torch.inf, torch.inf]).view(2, -1)
+        return ((s < low - SLACK) | (s > high + SLACK)).any(1)
 
     def describe(self) -> str:
         b = self.blueprint

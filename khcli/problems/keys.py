@@ -20,7 +20,8 @@ from khcli.text import located, quote
 KEYS = (
     *("variables", "time", "d", "unknowns", "complex", "define", "shape", "holes", "regions"),
     *("equation", "conditions", "periodic", "focus", "exact", "reference", "data", "settings"),
-    *("infer", "parameters", "eigenvalue", "modes", "quantities", "name", "description", "file"),
+    *("infer", "parameters", "eigenvalue", "modes", "quantities", "guess"),
+    *("name", "description", "file"),
 )
 SYNONYMS = {
     word: key
@@ -33,6 +34,7 @@ SYNONYMS = {
         "define": "constants definitions defines coefficients",
         "equation": "pde ode",
         "quantities": "quantity outputs functionals qoi observables",
+        "guess": "initial_guess start seed",
         "conditions": "bc bcs ic ics boundary boundary_conditions initial initial_conditions",
         "exact": "solution exact_solution analytic",
     }.items()
@@ -81,10 +83,12 @@ def read_space(spec: dict[str, Any], axes: Sequence[Axis], d: int | None) -> Spa
     return space
 
 
-def read_exact(value: Any, scope: Scope, parameters: Sequence[Expr] = ()) -> list[Expr | None]:
-    """A formula for each real field, or None."""
+def read_fields(
+    key: str, value: Any, scope: Scope, parameters: Sequence[Expr]
+) -> list[Expr | None]:
+    """Of `exact` or `guess`: a formula for each real field, or None."""
     space, names = scope.space, scope.space.declared
-    with located("exact"):
+    with located(key):
         is_map = value is None or isinstance(value, dict) or len(names) > 1
         example = f"a formula for each unknown, as in {{{names[0]}: ...}}"
         entries = mapping(value, example, names) if is_map else {names[0]: value}
@@ -92,9 +96,11 @@ def read_exact(value: Any, scope: Scope, parameters: Sequence[Expr] = ()) -> lis
     for name in names:
         parts: Sequence[Expr | None] = None, None
         if name in entries:
-            with located(f"exact.{name}" if is_map else "exact"):
+            with located(f"{key}.{name}" if is_map else key):
                 left, equals, right = as_formula(entries[name]).partition("=")
                 formula = scope.formula(right if equals and left.strip() == name else entries[name])
+                if scope.functionals.outermost(formula):
+                    raise InputError("must be a formula in closed form, with no integral")
                 if not symbols(formula) <= {*space.coordinates, *parameters, IMAGINARY}:
                     raise InputError("must be a formula in the variables alone, with no unknown")
                 parts = split(formula)

@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from khcli import limits
 from khcli.config.problem_file import file_name
 from khcli.errors import InputError
 from khcli.jets import Points
-from khcli.problems import keys, open_constants
+from khcli.problems import integrals, keys, open_constants
 from khcli.problems.domains.boundary import Boundary, Region, face_names
 from khcli.problems.domains.geometry import (
     choices,
@@ -69,7 +70,7 @@ class Problem(Statement):
         self._read_domain_and_names(columns, d, left_open.keys, cut)
 
         parameters = list(map(symbol, self.parameters))
-        self.set_solutions(keys.read_exact(spec.get("exact"), self.scope, parameters))
+        self.set_solutions(keys.read_fields("exact", spec.get("exact"), self.scope, parameters))
         with located("periodic"):
             self.periodic = keys.read_periodic(spec.get("periodic"), columns)
         with located("conditions"):
@@ -79,7 +80,7 @@ class Problem(Statement):
         self.boundary = Boundary(self.domain, self.variables, {*stated, *wrapped})
 
         self.terms = []
-        self.sides = {}
+        self.sides, self.limits, self.quantities = {}, {}, {}
         self.conditions = {name: [] for name in self.boundary.parts}
         equations = self._add_equations(spec.get("equation"))
         self.orders = space.orders(*(term.formula for term in self.equations))
@@ -102,13 +103,15 @@ class Problem(Statement):
             terms, self.held_out = data_terms(self.data, space, hold_out=not is_inverse)
             self.terms += terms
         self.stated = self.terms
+        self._note_integrals(left_open)
         self.inferred, self.coefficients = open_constants.read_sought(self, left_open, along)
         self.fitting = not stated and all(term.needs.order == 0 for term in self.terms)
         self.floating = [] if self.domain.unbounded else self._note_floating()
         if self.domain.focus is not None and not self.domain.unbounded:
             self.warnings.append("focus: is not used, since every range is finite")
         self.warnings += [f"equation: {text}" for text in dict.fromkeys(self.scope.warnings)]
-        self.reference, self.quantities = None, {}
+        self.reference = None
+        self.guess = self._read_guess([*map(symbol, left_open.keys)])
         self._fill_in(left_open)
         self.quantities = read_quantities(self, spec.get("quantities"))
         self.reference = self._read_points("reference")[0]
@@ -121,6 +124,7 @@ class Problem(Statement):
         """With these values for its constants, its eigenvalue, or a member's parameters."""
         known = numbers(values)
         other = restated(self, lambda term: substitute(term.formula, known))
+        other.guess = {name: substitute(each, known) for name, each in self.guess.items()}
         if any(known.keys() & symbols(each) for each in self.solutions if each is not None):
             other.set_solutions(
                 [None if u is None else substitute(u, known) for u in self.solutions]
@@ -128,14 +132,48 @@ class Problem(Statement):
         return other
 
     def truncated(self, ends: Tensor) -> "Problem":
-        """On the finite ranges [2, d], with fields that vanish where a range was infinite."""
+        """On the finite ranges [2, d], with the limits, or else zero, where one was infinite."""
         faces = face_names(self.variables).items()
         zero = [f"{name} = 0" for name in self.unknowns]
         added = {name: zero for name, face in faces if self.domain.ends[face[::-1]].isinf()}
-        conditions = {**(self.spec.get("conditions") or {}), **added}
+        conditions = {**added, **(self.spec.get("conditions") or {})}
         spec = {**self.spec, "conditions": conditions, "reference": None, "focus": None}
         spec["quantities"] = None
         return Problem(spec, self.base, ends)
+
+    def _note_integrals(self, left_open: open_constants.Open) -> None:
+        functionals = self.scope.functionals
+        self.integrals = [*{s: None for t in self.terms for s in functionals.outermost(t.formula)}]
+        self.times_read = integrals.times_read(self)
+        is_study = bool(left_open.keys) or len(self.equations) < len(self.fields)
+        if self.limits and (is_study or self.integrals):
+            raise InputError(
+                f"conditions.{next(iter(self.limits))}: a limit at an infinite end cannot go with "
+                "`infer`, `parameters`, `eigenvalue` or an integral in the equation; leave it out, "
+                "or cut the range off"
+            )
+        if self.integrals and is_study:
+            raise InputError(
+                "equation: an integral in it cannot go with `infer`, `parameters` or `eigenvalue`"
+            )
+        within = set().union(*map(functionals.fields_in, self.integrals))
+        if loose := [self.fields[f] for f in self.find_floating() if f in within]:
+            raise InputError(
+                f"equation: apart from the integrals, nothing fixes the level of {listed(loose)}; "
+                "give its value on a part of the boundary, or add time and let it settle"
+            )
+
+    def _read_guess(self, constants: list[Expr]) -> dict[str, Expr]:
+        """Nothing, if there is only one solution to find."""
+        formulas = keys.read_fields("guess", self.spec.get("guess"), self.scope, constants)
+        guess = {name: u for name, u in zip(self.fields, formulas, strict=True) if u is not None}
+        if guess and (self.eigenvalue or integrals.is_linear(self)):
+            self.warnings.append("guess: is not used, since the problem is linear")
+        elif guess and sum(bool(self.conditions[end]) for end in self.ends_of_time) == 1:
+            self.warnings.append("guess: is not used, since the solution evolves from given values")
+        else:
+            return guess
+        return {}
 
     def _fill_in(self, left_open: open_constants.Open) -> None:
         """Makes terms that can be evaluated: constants get values, and parameters columns."""
@@ -145,6 +183,8 @@ class Problem(Statement):
             self._member.parameters = ()
             self._member.solutions = self.solutions
             add_parameters(self, ranges)
+        elif self.integrals:
+            vars(self).update(vars(restated(self, partial(integrals.with_constants, self))))
         elif left_open.keys:
             values = {each.name: each.start for each in self.inferred}
             vars(self).update(vars(self.at({self.eigenvalue: 1.0} if self.eigenvalue else values)))
@@ -213,9 +253,8 @@ class Problem(Statement):
             raise InputError(f"expected one equation 'left = right', and found {found}{hint}")
         known = {space.normals[axis]: number(value) for axis, value in normal.items()}
         left, right = self.scope.equation(text)
-        for side in (left, right):
-            for functional in () if side is None else self.scope.functionals.within(side):
-                raise InputError(f"{functional.kind}(...) belongs under `quantities`")
+        for side in (left,) if right is None else (left, right):
+            integrals.check_integrals(self, side)
         lefts = split(substitute(left, known))
         rights = (None, None) if right is None else split(substitute(right, known))
         labels = [f"{name} re", f"{name} im"] if self.complex else [name]
@@ -232,17 +271,25 @@ class Problem(Statement):
             what = (
                 quote(text) if len(free) == len(residuals) else f"the {part} part of {quote(text)}"
             )
-            raise InputError(f"{what} does not depend on {' or '.join(self.unknowns)}")
+            within = any(map(self.scope.functionals.fields_in, residuals.values()))
+            raise InputError(
+                f"{what} does not depend on {' or '.join(self.unknowns)}"
+                + " outside its integrals, as it must" * within
+            )
         return residuals
 
     def _auto(self, left: Expr) -> Expr:
-        lacking = [self.fields[f] for f in self.space.fields_in(left) if self.solutions[f] is None]
+        lacking = [
+            self.fields[f]
+            for f in self.scope.functionals.fields_in(left)
+            if self.solutions[f] is None
+        ]
         if lacking:
             which = f" for {listed(lacking)}" if self.has_exact else ""
             raise InputError(
                 f"'auto' is the left side applied to `exact`, and there is no `exact`{which}"
             )
-        return self.space.apply(left, self.solutions)
+        return self.scope.functionals.apply(left, self.solutions)
 
     def _add_equations(self, entry: Any) -> dict[str, str]:
         """Gives the text of each equation, by where the file states it."""
@@ -284,6 +331,9 @@ class Problem(Statement):
         texts = entry if isinstance(entry, list) and entry else [entry]
         if len(texts) > (most := limits.CONDITIONS * len(self.unknowns)):
             raise InputError(f"has more than the limit of {most} conditions")
+        face = face_names(self.variables).get(name)
+        if face and self.domain.ends[face[::-1]].isinf():
+            return self._add_limits(name, texts, *face)
         region = self._region(name, stated, wrapped)
         if region is None:
             self.warnings.append("conditions.rest: is not used, since no spatial part is left")
@@ -296,6 +346,14 @@ class Problem(Statement):
                 self.terms.append(term)
                 for part in region.parts:
                     self.conditions[part.name].append(term)
+
+    def _add_limits(self, name: str, texts: list[Any], axis: int, side: int) -> None:
+        normal = {k: (2.0 * side - 1) * (k == axis) for k in range(len(self.variables))}
+        for k, text in enumerate(texts):
+            residuals = self._residuals(f"{name} {k + 1}" if k else name, text, normal).values()
+            if any(map(self.scope.functionals.outermost, residuals)):
+                raise InputError("a limit cannot hold an integral")
+            self.limits.setdefault(name, []).extend(residuals)
 
     def _region(self, name: str, stated: dict[str, Any], wrapped: list[str]) -> Region | None:
         parts, domain = self.boundary.parts, self.domain
@@ -313,11 +371,6 @@ class Problem(Statement):
                 "across it; a solid with a condition on it goes under `holes`"
             )
         known = [*face_names(self.variables), *domain.solids, "rest"]
-        if (face := face_names(self.variables).get(name)) and domain.ends[face[::-1]].isinf():
-            raise InputError(
-                "this end is infinite, and takes no condition: leave it out. A steady solution is "
-                "taken to decay, and any other to grow no faster than its given values"
-            )
         if name in known:
             others = choices("", [*parts, "rest"])
             raise InputError(f"this part is empty: none of it borders the domain; {others}")

@@ -55,7 +55,7 @@ def read_formula(problem: Statement, text: Any, earlier: Mapping[str, Expr] | No
     usable = {n: each for n, each in names.items() if NAME.fullmatch(n) and not scope.knows(n)}
     expression = scope.formula(text, usable)
     for functional in scope.functionals.within(expression):
-        _check(problem, functional)
+        check_functional(problem, functional)
     if loose := scope.functionals.depends_on(expression) & scope.functionals.dummies.keys():
         raise InputError(f"{loose.pop().name.strip('<>')} has no value outside its integral")
     if not scope.functionals.depends_on(expression).isdisjoint(scope.space.normals):
@@ -98,7 +98,7 @@ def parts_named(problem: Statement, name: str) -> list[Part]:
     return [part for key, part in parts.items() if name != "rest" or key not in taken]
 
 
-def _check(problem: Statement, functional: Functional) -> None:
+def check_functional(problem: Statement, functional: Functional) -> None:
     kind, domain, place = functional.kind, problem.domain, functional.place
     if functional.point:
         return _check_point(problem, functional)

@@ -70,6 +70,7 @@ def forward_problem(problem: Restated) -> Restated:
     other.data = other.held_out = other.reference = None
     other.set_solutions([None] * len(space.fields))
     other.inferred, other.coefficients = [], []
+    other.guess = {name: each for name, each in problem.guess.items() if name in space.fields}
     other.floating = other.find_floating()
     return other
 

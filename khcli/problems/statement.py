@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
-from sympy import Expr
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from khcli.jets import Points
@@ -65,6 +65,10 @@ class Statement:
     reference: Points | None
     solutions: list[Expr | None]  # `exact` for each field, or None where it has no formula
     quantities: dict[str, Expr]  # that are wanted from the solution; see quantities.py
+    guess: dict[str, Expr]  # where the search starts, for some of the real fields
+    limits: dict[str, list[Expr]]  # what tends to zero toward an infinite face; they are no terms
+    integrals: list[Symbol]  # in the `stated` terms; see integrals.py
+    times_read: set[int]  # −1 if those take the fields from earlier times, and 1 if from later ones
 
     # What may be left open (see open_constants.py). `stated` has the terms with a symbol for each
     # such name; in `terms`, a constant has its first guess and the eigenvalue is 1.

@@ -4,7 +4,7 @@ Halving finds a kink, slowly, but never what lies wholly between the first point
 put at the solids' surfaces, at the faces of the solution's cells, and at the formula's switches.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from sympy import Expr, Symbol
@@ -29,6 +29,7 @@ class Cuts:
     """`cells` [K, 2, axes] are those of the solution, if it has any. `columns` name those of z.
 
     `values` gives any formula at z, for a kink that depends on the fields, as in `u > 0`.
+    `stands_for` has the axis of each variable of integration at which the fields are taken.
     """
 
     def __init__(
@@ -38,11 +39,12 @@ class Cuts:
         formula: Expr,
         columns: Sequence[Symbol],
         values: Callable[[Expr, Tensor], Tensor],
+        stands_for: Mapping[int, int],
     ) -> None:
         self.domain, self.cells, self.columns = domain, cells, columns
         self.solids = [*domain.solids.values(), *domain.regions.values()]
         self.switches = [each for each in switches(formula) if symbols(each) <= set(columns)]
-        self.values = values
+        self.values, self.stands_for = values, stands_for
         self.levels = [each for each in switches(formula, False) if each not in self.switches]
         self._programs: dict[int | None, Program | None] = {}
 
@@ -93,7 +95,7 @@ class Cuts:
         return self._programs[column]
 
     def _of_geometry(self, z: Tensor, axis: int, later: list[int]) -> Iterator[Found]:
-        space, cells = self.domain.spatial, self.cells
+        space, cells, axis = self.domain.spatial, self.cells, self.stands_for.get(axis, axis)
         if axis in space:
             known = [k for k, other in enumerate(space) if other not in (axis, *later)]
             for solid in self.solids:

@@ -127,12 +127,16 @@ def _diverging_face(problem: Problem, functional: Functional) -> str | None:
 def _near_face(problem: Problem, body: Expr, axis: int, side: int) -> Expr | None:
     """With the fields as they are near that face; None if that is not known."""
     space, is_infinite = problem.space, problem.domain.ends[side, axis].isinf()
-    parts = [problem.faces(axis)[side], *problem.ends_of_time[:1] * bool(is_infinite)]
-    given = {jet: value for part in parts[::-1] for jet, value in _given_on(problem, part)}
+    face = problem.faces(axis)[side]
+    part = problem.ends_of_time[0] if is_infinite and problem.ends_of_time else face
+    stated = [term.formula for term in problem.conditions.get(part, ()) if not term.paired]
+    given = dict(_given_by(problem, problem.limits.get(face, stated)))
     for jet, value in list(given.items()):
         if is_infinite and space.axes[jet] == (axis,):  # a slope that lasts
             given[space.jet(field=space.field_of[jet])] = multiply(value, space.coordinates[axis])
-    if is_infinite and problem.time is None and not given:  # a steady solution decays
+    if (
+        is_infinite and problem.time is None and face not in problem.limits
+    ):  # a steady solution decays
         given = dict.fromkeys(space.unknowns(body), ZERO)
     try:
         near = substitute(body, given)
@@ -141,10 +145,9 @@ def _near_face(problem: Problem, body: Expr, axis: int, side: int) -> Expr | Non
     return near if algebra.symbols(near) <= set(space.coordinates) else None
 
 
-def _given_on(problem: Problem, part: str) -> Iterator[tuple[Symbol, Expr]]:
-    """The values and derivatives that a condition sets there by themselves."""
-    for term in problem.conditions.get(part, ()):
-        jets = list(problem.space.unknowns(term.formula))
-        if len(jets) == 1 and term.linear and not term.paired:
-            rest, slope = substitute(term.formula, {jets[0]: ZERO}), derivative(term.formula, *jets)
-            yield jets[0], algebra.negative(algebra.divide(rest, slope))
+def _given_by(problem: Problem, residuals: list[Expr]) -> Iterator[tuple[Symbol, Expr]]:
+    """The values and derivatives that one of these conditions sets by itself."""
+    for residual in residuals:
+        jet, *others = problem.space.unknowns(residual)
+        if not others and jet not in algebra.symbols(slope := derivative(residual, jet)):
+            yield jet, algebra.negative(algebra.divide(substitute(residual, {jet: ZERO}), slope))

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from khcli.jets import Needs, Points
@@ -38,7 +38,7 @@ class Doubt:
     def signed(self, x: Tensor, needs: Needs, jet: Tensor) -> Tensor:
         """The twin's difference from the jet [F·C, N]."""
         assert self.twin
-        return self.twin.jet(x, needs) - jet
+        return jet.where(is_far(self.solution, x), self.twin.jet(x, needs) - jet)
 
     def sizes(self, x: Tensor, needs: Needs, jet: Tensor) -> Tensor:
         """What each entry of the jet [F·C, N] may be off by, where there is no twin."""
@@ -123,13 +123,12 @@ def frame(problem: Problem, solution: Solution) -> Tensor:
     own: Sequence[Sequence[float]] = network.blueprint.lower, network.blueprint.upper
     if isinstance(network, Narrow) and network.form.view:
         own = network.form.view[:2]
+    if seen := network.blueprint.options.get("seen"):
+        own = (np.array(seen) * solution.radius + solution.center).tolist()
     return ends.where(ends.isfinite(), ends.new_tensor(own))
 
 
 def is_far(solution: Solution, x: Tensor) -> Tensor:
-    """bool [N]: only the narrow form leaves parts of its domain unseen."""
-    if not isinstance(solution.network, Narrow):
-        return torch.zeros(len(x), dtype=torch.bool)
-    return solution.network.is_far(
-        (x - x.new_tensor(solution.center)) / x.new_tensor(solution.radius)
-    )
+    """bool [N]."""
+    center, radius = x.new_tensor([solution.center, solution.radius])
+    return solution.network.is_far((x - center) / radius)

@@ -325,7 +325,10 @@ class Evaluator:
     def _find_cuts(self, body: Expr) -> Cuts:
         bodies = body, *(inner.body for inner in self.functionals.within(body))
         cells = self._cells if any(map(self.problem.space.unknowns, bodies)) else None
-        return Cuts(self.domain, cells, body, self.columns, self._values)
+        points = (pair for inner in self.functionals.within(body) for pair in inner.point)
+        index = self.columns.index
+        stands_for = {index(s): index(x) for x, s in points if s in self.functionals.dummies}
+        return Cuts(self.domain, cells, body, self.columns, self._values, stands_for)
 
     def _values(self, expression: Expr, z: Tensor) -> Tensor:
         return self.figures(expression, z, doubted=False)[VALUE]

@@ -11,7 +11,6 @@ from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.family import Family
 from khcli.models.modes import Modes
-from khcli.models.narrow import Narrow
 from khcli.models.solution import Solution
 from khcli.runs import checkpoint
 from khcli.runs.coordinates import as_column, as_tensor, is_table, stacked
@@ -101,11 +100,11 @@ class LoadedSolution(Solution):
     def is_far(self, x: Any) -> Any:
         """Whether each point is far from where the run has looked: booleans [...].
 
-        Only the narrow form leaves parts of its domain unseen, and its values there are guesses.
+        Only an infinite domain has parts that are unseen, and the values there are guesses.
         """
         points = self._checked(x := self._points((x,), {}))
         far = torch.zeros(points.shape[:-1], dtype=torch.bool)
-        if isinstance(self.network, Narrow) and far.numel():
+        if far.numel():
             rows = self._unit(points.detach().reshape(-1, points.shape[-1]))
             far = self.network.is_far(rows).reshape(far.shape)
         return far.to(x.device) if isinstance(x, Tensor) else far.numpy()

@@ -3,16 +3,20 @@
 from dataclasses import dataclass, field
 
 from khcli.engine.estimate import DOUBTFUL, Estimate
+from khcli.engine.plan import first_sizes
 from khcli.engine.solver import Solver
 from khcli.engine.stopping import Ending, Stop
+from khcli.jets import Needs
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
+from khcli.problems.integrals import is_linear
 from khcli.solving.evaluation import as_solved, field_errors, known_values, relative_error
 from khcli.solving.last_check.verdict import Verdict, judge
 
 FRESH = 4000  # points for each term's residual
 COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
 CONVERGED = 1e-2  # the largest relative residual that draws no warning, if there is no estimate
+NOTHING = 1e-3  # of the size that was expected: a solution within it of a constant is that
 OVERFITTED = 3  # times the residual of the fitted rows, on the held-out ones
 MOSTLY_OFFSET = 0.5  # a variation below this share of a field gets an error figure of its own
 
@@ -89,6 +93,7 @@ def _residuals(solver: Solver) -> dict[str, float]:
     if (own := solver.residuals()) is not None:
         return own
     problem, solution, survey = solver.problem, solver.solution, solver.survey
+    problem = as_solved(problem, solution) if problem.integrals else problem
     source, residuals = uniform(generator(TESTING, 1)), {}
     corners = find_corners(problem.domain) if survey and survey.singular else None
     for term, scale in zip(problem.terms, solver.term_scales, strict=True):
@@ -101,12 +106,27 @@ def _residuals(solver: Solver) -> dict[str, float]:
     return residuals
 
 
+def _triviality(solver: Solver) -> str | None:
+    """A nonlinear problem that a constant solves may have other solutions."""
+    problem, survey = solver.problem, solver.survey
+    if not survey or survey.driven:
+        return None
+    slip = "look for a missing source, boundary value or initial value"
+    if is_linear(problem) and not problem.integrals:
+        return f"a constant meets every term, so the solution is trivial: {slip}"
+    offsets, scales = first_sizes(survey, len(problem.fields))
+    u = solver.solution.jet(problem.sample(FRESH, uniform(generator(TESTING, 1))).x, Needs())
+    if ((u - offsets[:, None]).abs().amax(1) > NOTHING * scales).any():
+        return None
+    kind = "a constant" if offsets.any() else "the zero"
+    remedy = "try another `guess`" if problem.guess else "give the key `guess` a formula like it"
+    remedy = "" if is_linear(problem) else f"If there is another, {remedy}. If not, "
+    return f"the run has found only {kind} solution, which is trivial. {remedy or 'So '}{slip}"
+
+
 def _doubts(solver: Solver, estimate: Estimate | str, residuals: dict[str, float]) -> list[str]:
-    if solver.survey and not solver.survey.driven:
-        return [
-            "a constant meets every term, so the solution is trivial: look for a missing source, "
-            "boundary value or initial value"
-        ]
+    if trivial := _triviality(solver):
+        return [trivial]
     if isinstance(estimate, Estimate):
         if estimate.of_variation <= max(DOUBTFUL, solver.plan.accuracy or 0.0):
             return []

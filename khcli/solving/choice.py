@@ -43,7 +43,7 @@ def obstacles(problem: Problem) -> dict[Method, str | None]:
     """Of each method for the problem's question. Refuses a problem that none of them takes."""
     question = Question.of(problem)
     with located(problem.file):
-        found = {each: each.obstacle(problem) for each in METHODS if each.question is question}
+        found = {each: each.refusal(problem) for each in METHODS if each.question is question}
         if all(found.values()):
             hint = f". {CUT_OFF}" * problem.domain.unbounded
             raise InputError(f"no method takes {_kind(question)}: {_why_not(found)}{hint}")

@@ -28,7 +28,12 @@ class FieldError(NamedTuple):
 
 
 def as_solved(problem: Problem, solution: Solution) -> Problem:
-    """With the constants that the run has found, or the eigenvalue of the solution's mode."""
+    """With the constants that the run has found, the eigenvalue of the solution's mode, or the
+    integrals of the solution."""
+    if problem.integrals:
+        from khcli.quantities.frozen import Frozen
+
+        return Frozen(problem, solution).problem
     network = solution.network
     values = network.blueprint.options.get("values")
     if problem.eigenvalue and isinstance(network, Modes) and values:
@@ -94,7 +99,7 @@ def known_values(problem: Problem) -> Points | None:
         rng = generator(TESTING)
         x = (
             region_of(problem).wanted(count, rng)
-            if domain.unbounded
+            if domain.unbounded and not problem.limits
             else problem.sample(count, source).x
         )
         exact = problem.exact(x)

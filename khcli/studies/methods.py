@@ -36,6 +36,7 @@ class _ServedStudy(Study):
     def __init__(self, server: ServesStudies) -> None:
         self.server, self.title, self.models = server, server.title, server.models
         self.name = f"{self.question.name.lower()}/{server.name}"
+        self.extras = tuple({"guess"} & set(server.extras))
         self.merit = f"for {self.question.value}"
 
     @abstractmethod

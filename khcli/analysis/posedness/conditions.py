@@ -24,13 +24,14 @@ def check_conditions(problem: Problem) -> list[str]:
     try:
         if len(problem.fields) == 1 and problem.equations[0].needs.order <= 2:
             warnings += scalar.check_enough(problem) + scalar.outflows(problem, explained)
-            check_balance(problem)
+            if not problem.integrals:
+                check_balance(problem)
         else:
             warnings += counting.check_enough(problem)
     except InputError as error:
         raise InputError(". The cause may be under ".join([str(error), *times.values()])) from None
     warnings += counting.surplus(problem, explained) + backward_diffusion(problem)
-    if all(term.constant is ZERO for term in problem.terms):
+    if all(term.constant is ZERO for term in problem.terms) and not problem.integrals:
         zero = " = ".join([*problem.unknowns, "0"])
         warnings.append(f"equation: with no source and no boundary data, {zero} is a solution")
     return warnings

@@ -30,7 +30,7 @@ def direction(problem: Problem) -> int:
         return 0
     ends = [part for part in problem.boundary.parts.values() if part.axis == time]
     given = [1 - 2 * part.side for part in ends if problem.conditions[part.name]]
-    return sum(given)
+    return 0 if sum(given) in problem.times_read else sum(given)
 
 
 def windows_of(problem: Problem, cells: Sequence[Cell]) -> Mesh:

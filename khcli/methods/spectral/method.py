@@ -20,14 +20,16 @@ class SpectralMethod(Referee, ServesStudies):
     name, title, page = SPECTRAL.name, "spectral elements", "spectral.md"
     takes = (
         f"Any equation, system or fit of a formula in up to {limits.MESH_VARIABLES} variables, "
-        "time among them, on finite ranges and without `data`."
+        "time among them, on finite ranges or with a limit at an infinite end, and without `data`. "
+        "It takes a `guess`, and integrals in an equation."
     )
     merit = f"the more accurate in up to {limits.MESH_VARIABLES} variables"
     models = (SPECTRAL.name,)
     plan_type = SurveyedPlan
+    extras = ("guess", "integrals", "limits")
 
     def obstacle(self, problem: Problem) -> str | None:
-        if problem.domain.unbounded:
+        if problem.domain.unbounded and not problem.limits:
             return "a range is infinite"
         if len(problem.variables) > limits.MESH_VARIABLES:
             return TOO_MANY
@@ -37,6 +39,10 @@ class SpectralMethod(Referee, ServesStudies):
         return SurveyedPlan(**self.aims(request.config), survey=request.survey())
 
     def solver(self, problem: Problem, plan: SurveyedPlan, setup: Setup) -> Solver:
+        if problem.limits:
+            from khcli.methods.spectral.far_ends import FarSolver
+
+            return FarSolver(problem, plan, setup)
         from khcli.methods.spectral.solver import SpectralSolver
 
         return SpectralSolver(problem, plan, setup)

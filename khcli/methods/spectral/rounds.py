@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -12,6 +12,8 @@ from khcli.engine.meter import Meter
 from khcli.jets import Points
 from khcli.methods.spectral.cells import Mesh, cut, direction, windows_of
 from khcli.methods.spectral.cores import Core, core_error, find_cores
+from khcli.methods.spectral.guesses import stated_guess
+from khcli.methods.spectral.integrals import solve_with_integrals
 from khcli.methods.spectral.narrow_cells import unseen
 from khcli.methods.spectral.newton import Guess, TooNonlinear
 from khcli.methods.spectral.residuals import Terms, derivatives_in
@@ -152,6 +154,7 @@ def solve_round(
     marching = bool(direction(problem))
     if last and (not marching or (last.errors / last.scales).max() < TRUSTED):
         start = evaluator(problem.domain, last.solution)
+    start = start or stated_guess(problem, rest)
     if not (last or start or marching) and _is_degenerate(problem, rest):
         start = _bowl(problem, rest, scales)
     if last and torch.equal(scales, last.scales_used):  # the first windows may stand as they are
@@ -167,8 +170,11 @@ def solve_round(
         guess = start or (_held_still(problem, earlier) if earlier else None)
         half = cells[0].half[time]
         cautious = marching and half > SHORTEST * span and meter.spent < halving_ends
+        solve = solve_window
+        if problem.integrals:
+            solve = partial(solve_with_integrals, [window.solution for window in done])
         try:
-            done.append(solve_window(problem, cells, earlier, rest, scales, guess, cautious, meter))
+            done.append(solve(problem, cells, earlier, rest, scales, guess, cautious, meter))
         except TooNonlinear:
             middle = cells[0].lower[time] + half
             halves = [part for cell in cells for part in cut(cell, time, middle)]

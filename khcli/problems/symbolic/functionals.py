@@ -3,13 +3,13 @@
 In an expression each is a symbol, and `Functionals` says what the symbols stand for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from sympy import Expr, Symbol
 
 from khcli.errors import InputError
-from khcli.problems.symbolic.algebra import ZERO, add, multiply, negative, symbols
+from khcli.problems.symbolic.algebra import ZERO, add, multiply, negative, substitute, symbols
 from khcli.problems.symbolic.calculus import Space, derivative
 from khcli.problems.symbolic.imaginary import combine, split
 
@@ -107,6 +107,17 @@ class Functionals:
         time = self.space.time
         names = [] if time is None else [f"{self.space.names[time]}_{e}" for e in ("min", "max")]
         return names.index(place) if place in names else None
+
+    def apply(self, operator: Expr, solutions: Sequence[Expr | None]) -> Expr:
+        """As `Space.apply`, also within the functionals."""
+        own = self.outermost(operator).items()
+        inner = {s: self.add(replace(f, body=self.apply(f.body, solutions))) for s, f in own}
+        return self.space.apply(substitute(operator, inner), solutions)
+
+    def fields_in(self, expression: Expr) -> set[int]:
+        """Also within the functionals."""
+        parts = expression, *(each.body for each in self.within(expression))
+        return set().union(*map(self.space.fields_in, parts))
 
     def differentiate(self, expression: Expr, axis: int) -> Expr:
         """What the functionals in it add to its derivative along a coordinate."""

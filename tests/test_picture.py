@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from runs import TINY
 
 from khcli.cli.progress import Display
@@ -42,7 +43,7 @@ def drawn(tmp_path, monkeypatch):
         if arrays:
             np.savez(tmp_path / "solution.npz", **arrays)
         write_run_report(tmp_path)
-        texts = figures[-1].findobj(lambda artist: hasattr(artist, "get_text"))
+        texts = figures[-1].findobj(Text)
         return figures[-1], {text.get_text() for text in texts}
 
     return draw

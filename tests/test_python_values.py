@@ -50,7 +50,7 @@ CIRCLE["k"] = CIRCLE
         ({"problem": rod(variables={"x": {0, 1}})}, "problem.variables.x: .* set"),
         ({"problem": rod(define=CIRCLE)}, "nested deeper"),
         ({"problem": rod(define={"k": range(10**12)})}, "more than the limit"),
-        ({"problem": rod(define={"k": 1}, data=np.ones((3, 2)))}, "path of a point file"),
+        ({"problem": rod(define={"k": 1}, data=np.ones((3, 5)))}, "data.npy: expected shape"),
         ({"problem": np.ones(2)}, "1.0"),
         ({"p": np.array([1, 2])}, "^p"),
         ({"then": [object()]}, "then.1: .* object"),

@@ -72,7 +72,7 @@ def main(arguments: list[str]) -> int:
         rows.append({"quantity": name, **figures, **point, **found.held, **found.place})
         measured.append((name, found))
     show(Table(problem.name, ["quantity", "value ± estimated error"], table, labels=2))
-    for doubt in misgivings(measured, DOUBTFUL):
+    for doubt in misgivings(problem, measured, DOUBTFUL):
         complain(f"warning: {doubt}")
     if out:
         with replacing(out, folder) as file:

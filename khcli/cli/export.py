@@ -4,8 +4,9 @@
                 torch.export.load(FILE).module() runs it
   .npz, .vtk    each field on a grid, NaN outside the domain; above three
                 variables, on a slice
+  .gif          an evolution as an animation, of frames=51 pictures
 
-For a grid:
+For a grid, and but for grid=N for an animation:
   grid=N        points along each axis
   axes=x,z      the one to three variables that it runs along
   t=0.5         holds a variable or a parameter at a value (by default
@@ -25,7 +26,7 @@ from khcli.config.options import folder_and_options
 from khcli.errors import InputError, suggest
 
 USAGE = "khorder export DIR out=FILE"
-SUFFIXES = (".pt2", ".npz", ".vtk")
+SUFFIXES = (".pt2", ".npz", ".vtk", ".gif")
 
 
 def main(arguments: list[str]) -> int:
@@ -38,9 +39,10 @@ def main(arguments: list[str]) -> int:
         raise InputError(
             f"a .pt2 file takes no key but out and mode, and '{next(iter(options))}' is given"
         )
-    size = options.pop("grid", None)
+    counts, things = ("frames", "pictures") if suffix == ".gif" else ("grid", "points")
+    size = options.pop(counts, None)
     if size is not None and not (size.isdecimal() and len(size) < 10 and int(size) >= 2):
-        raise InputError(f"grid must be a whole number of points, at least 2, not '{size}'")
+        raise InputError(f"{counts} must be a whole number of {things}, at least 2, not '{size}'")
     axes = name_list(options.pop("axes", ""))
     require_run(folder)
 
@@ -60,9 +62,19 @@ def main(arguments: list[str]) -> int:
         return 0
     for key in options:
         if key not in problem.variables:
-            known = ("out", "grid", "axes", "mode", *problem.variables)
+            known = ("out", counts, "axes", "mode", *problem.variables)
             raise InputError(f"unknown key '{key}'; {suggest(key, known)}")
     fixed = {key: _number(key, text) for key, text in options.items()}
+    if suffix == ".gif":
+        from khcli.reports.animation import write_animation
+        from khcli.runs.picture import frames_of
+
+        chosen = {**fixed, "axes": axes} if axes else fixed
+        frames = frames_of(problem, solution, chosen, int(size) if size else None)
+        with replacing(out, folder) as file:
+            write_animation(file, frames, problem.name)
+        say(f"Wrote {len(frames['panels'])} frames to {out}")
+        return 0
     with replacing(out, folder) as file:
         grid = export.make_grid(problem, solution, axes, fixed, int(size) if size else None)
         (export.write_npz if suffix == ".npz" else export.write_vtk)(file, grid)

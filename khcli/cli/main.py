@@ -17,7 +17,7 @@ COMMANDS = {
     "resume": ("DIR [threads=N]", "Finish an interrupted run or sweep"),
     "predict": ("DIR points=FILE out=FILE", "The solution at your points"),
     "evaluate": ('DIR "integral(u)" ...', "Integrals, extremes and values at points"),
-    "export": ("DIR out=FILE", "The solution as .pt2, .npz or .vtk"),
+    "export": ("DIR out=FILE", "The solution as .pt2, .npz, .vtk or .gif"),
     "spread": ("DIR [points=FILE out=FILE]", "A family's mean, spread and shares"),
     "report": ("DIR ... [out=DIR]", "Tables and plots from finished runs"),
     "check": ("problem=FILE", "Read a problem, and name what is wrong"),

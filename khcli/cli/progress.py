@@ -14,6 +14,7 @@ from khcli.reports.tables import duration
 from khcli.sweeps.execute import SweepObserver
 
 LINE_SECONDS = 10.0  # between two lines of progress in a log
+FORECAST_SECONDS = 60.0  # and between two forecasts of a sweep's end
 SHOWN_TERMS = 3  # the largest terms of the loss
 AnyDisplay = TypeVar("AnyDisplay", bound="Display")
 
@@ -96,6 +97,7 @@ class SweepDisplay(Display, SweepObserver):
 
     def __init__(self) -> None:
         super().__init__(summary=False)
+        self.began = self.forecast = time.monotonic()
 
     def waiting_for(self, folder: Path) -> None:
         say(f"Waiting for the process that is writing {folder}")
@@ -108,6 +110,14 @@ class SweepDisplay(Display, SweepObserver):
         else:
             text = f"{result['status']}: {result['message']}"
         say(wrapped(f"[{ended}/{total}] {name}: {text}", indent=4))
+        now = time.monotonic()
+        if (
+            ended < total
+            and not self.live
+            and (ended == 1 or now - self.forecast >= FORECAST_SECONDS)
+        ):
+            left, self.forecast = (now - self.began) / ended * (total - ended), now
+            say(f"    At this pace, about {duration(left)} are left")
         for warning in result["warnings"] if is_finished else ():
             say(f"    Warning: {warning}", "yellow")
 

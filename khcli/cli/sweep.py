@@ -57,9 +57,10 @@ def check_jobs(sweeps: list[Sweep], launcher: Launcher, anew: bool) -> dict[Path
     }
     say("Jobs: " + ", ".join(f"{number} {kind}" for kind, number in counts.items() if number))
     parallel = ", if they ran one by one" * (launcher.name != "basic")
-    say(
-        f"Estimated time: {duration(sum(found.seconds))} of training on a two-core laptop{parallel}"
-    )
+    total = f"{duration(sum(found.seconds))} of training on a two-core laptop{parallel}"
+    if found.refining:  # such a job stops at its accuracy, which is seldom late
+        total = f"at most {total}. Jobs that refine most often take seconds; see after the first"
+    say(f"Estimated time: {total}")
     return found.intractable
 
 

@@ -104,20 +104,23 @@ class Attempt:
                 found, ending=Ending(Stop.PLANNED, "accuracy=null keeps the first round")
             )
         ending = solver.trail.why_stop(found, solver.aim, solver.patience, solver.meter)
-        if ending and ending.stop is Stop.MET and self._quantities_need_more():
-            ending = solver.trail.why_stop(found, solver.aim, solver.patience, solver.meter)
+        if solver.problem.quantities and Question.of(solver.problem) is Question.SOLUTION:
+            ending = self._for_quantities(found, ending)
         return None if ending and solver.goes_on_despite(ending) else ending
 
-    def _quantities_need_more(self) -> bool:
-        """If so, the aim is lowered. A study has its own ways to an accuracy, and keeps to them."""
-        solver, problem = self.solver, self.solver.problem
-        if not problem.quantities or Question.of(problem) is not Question.SOLUTION:
-            return False
+    def _for_quantities(self, found: Candidate, ending: Ending | None) -> Ending | None:
+        """Once the solution has met the accuracy, the quantities decide when the run ends."""
         from khcli.quantities.report import shortfall
 
-        assert self.best and solver.plan.accuracy
-        found = shortfall(problem, self.best, self.error, solver.twin(), solver.plan.accuracy)
-        return solver.trail.aim_lower(max(solver.setup.team.largest(found)), solver.aim)
+        solver, trail, is_met = self.solver, self.solver.trail, ending == Ending(Stop.MET)
+        if not (self.best and solver.plan.accuracy and (is_met or trail.stricter > 1)):
+            return ending
+        own = shortfall(solver.problem, self.best, self.error, solver.twin(), solver.plan.accuracy)
+        if (times := max(solver.setup.team.largest(own))) <= 1:
+            return Ending(Stop.MET)
+        if is_met and trail.aim_lower(times, solver.aim):
+            return trail.why_stop(found, solver.aim, solver.patience, solver.meter)
+        return ending
 
     def _end(self, ending: Ending) -> None:
         solver = self.solver

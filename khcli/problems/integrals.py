@@ -50,7 +50,7 @@ def check_integrals(problem: Statement, expression: Expr) -> None:
             raise InputError("an integral's ends cannot hold a field, nor its integrand the normal")
         inner = list(functionals.within(each.body))
         if each.variable in functionals.dummies and space.unknowns(each.body) and not inner:
-            u, x, s = problem.unknowns[0], problem.variables[0], each.variable.name.strip("<>")
+            u, x, s = problem.unknowns[0], problem.variables[0], str(each.variable).strip("<>")
             raise InputError(
                 f"{u} does not vary with {s}, and so could stand outside the integral; for its "
                 f"value at {s}, write at({u}, {x}={s})"

@@ -256,7 +256,7 @@ class Evaluator:
         boxes[..., piece.axes] = torch.stack([piece.lower, piece.upper])
         own, twin = self._trains(solution), self.doubt and self.doubt.twin
         try:
-            terms = trains.polynomial(substitute(body, normal), space)
+            terms = trains.polynomial(body := substitute(body, normal), space)
             value, coarse = z.new_tensor(
                 [[own(terms, box, fine) for box in boxes] for fine in (True, False)]
             )

@@ -14,9 +14,7 @@ from khcli.problems.symbolic.functionals import EXTREMES
 from khcli.quantities.evaluator import Evaluator
 from khcli.quantities.figures import RULE, SIZE, VALUE, from_solution
 
-SIGNIFICANT = 3  # times its error, that a value must be to count as other than zero
-IF_ZERO = 0.1  # of its size without cancelling: what the error of such a zero is relative to
-IF_SMALL = 0.01  # the same for any other value that is smaller still
+IF_SMALL = 0.1  # of its size without cancelling: what a smaller value's error is relative to
 ROUNDING = 1e-14
 BLUR = 1e-7  # of a range: the place of an extreme is known no better
 
@@ -84,8 +82,7 @@ def measure(evaluator: Evaluator, formula: Formula, x: Tensor) -> Measured:
         axes = [axis for axis, each in enumerate(problem.space.coordinates) if each in bound]
         noise = (BLUR * (evaluator.frame[1] - evaluator.frame[0])).tolist()
         place = {problem.variables[k]: at[k] if abs(at[k]) > noise[k] else 0.0 for k in axes}
-    share = IF_SMALL if abs(value) > SIGNIFICANT * error else IF_ZERO
-    scale = max(abs(value), share * float(figures[SIZE]))
+    scale = max(abs(value), IF_SMALL * float(figures[SIZE]))
     held = {problem.variables[axis]: float(x[axis]) for axis in formula.varies}
     known = error if evaluator.knows_errors else None
     return Measured(value, known, float(from_solution(figures)), scale, place, held)

@@ -19,6 +19,7 @@ from khcli.text import listed, quote
 
 STEPS = (201, 101, 41, 21, 11)  # of a curve: the most that its cost allows
 HOPELESS = 0.1  # so large an error, of a solution that is accurate, marks an infinite quantity
+NOISY = 0.3  # the error that draws a warning, where the noise of measured data is part of it
 GLANCE = 2**14  # points of an integral, that are enough to tell the solution's share of its error
 CURVE_NUMBERS = 2**21  # coordinates that all curves may evaluate, about
 
@@ -43,13 +44,18 @@ def report(evaluator: Evaluator, tolerated: float) -> Report:
         cost += (evaluator.effort.spent - before) * bool(formula.varies)
     entries = {name: each.entry() for name, each in found.items()}
     return Report(
-        entries, _curves(evaluator, formulas, x, cost), misgivings(found.items(), tolerated)
+        entries,
+        _curves(evaluator, formulas, x, cost),
+        misgivings(problem, found.items(), tolerated),
     )
 
 
-def misgivings(found: Iterable[tuple[str, Measured]], tolerated: float) -> list[str]:
+def misgivings(
+    problem: Problem, found: Iterable[tuple[str, Measured]], tolerated: float
+) -> list[str]:
     """A warning for each kind of fault that some of the named quantities have."""
     faults: dict[str, list[str]] = {}
+    tolerated = NOISY if problem.is_inverse else tolerated
     for name, each in found:
         if not math.isfinite(each.value):
             fault = "not finite. Look for a division by zero, or a point outside the domain"

@@ -30,7 +30,8 @@ def draw_convergence(history: Columns, path: Path, heading: Heading) -> None:
         for term in (term for term in terms if term in largest):
             _curve(axes[0], history, term, label=plain(term.removeprefix("loss/")), lw=1)
         _curve(axes[0], history, "loss", label="total", color="0.7", lw=2.5, zorder=1)
-        axes[0].legend(ncols=1 + len(largest) // 4)
+        if largest:
+            axes[0].legend(ncols=1 + len(largest) // 4)
         for key in errors:
             style = {"ls": "--", "marker": "D", "color": "C1"} if key == "error_estimate" else {}
             _curve(axes[1], history, key, label=ERRORS[key], **style)
@@ -58,7 +59,9 @@ def _shade_stages(axes: Any, history: Columns) -> None:
         shade = SHADES[list(steps).index(stages[k]) % len(SHADES)]
         label = f"{stages[k]}, {counted(steps[stages[k]], 'step')}"
         spans[label] = axes.axvspan(start, end, facecolor=shade, edgecolor="0.8", lw=0.5, zorder=0)
-    if spans:
+    if len(spans) == 1:  # its shade is white, and needs no key
+        axes.set(title=next(iter(spans)), xlim=(0, None))
+    elif spans:
         axes.set_xlim(left=0)
         if axes.get_legend():
             axes.add_artist(axes.get_legend())

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from khcli.reports.maps import draw_image
 from khcli.reports.style import Heading, panels, plain
 from khcli.runs.folder import FIT_PNG, MODES_PNG, SPREAD_PNG
 
 MOST_FIELDS = 6  # that get a row in fit.png
 MOST_POINTS = 5000
 MOST_BARS = 20
+VISIBLE = 0.01  # of the variance
 Stored = Mapping[str, Any]
 
 
@@ -90,13 +92,16 @@ def _draw_spread(stored: Stored, statistics: dict[str, Any], path: Path, heading
                     stored["gallery_axes0"], middle - width, middle + width, alpha=0.25
                 )
             shares = sorted(each["shares"].items(), key=lambda item: item[1]["in_all"])[-MOST_BARS:]
-            for key, label, colour in (("in_all", "with others", "C5"), ("alone", "alone", "C0")):
+            kinds = [("in_all", "with others", "C5"), ("alone", "alone", "C0")]
+            interact = any(share["in_all"] - share["alone"] > VISIBLE for _, share in shares)
+            for key, label, colour in kinds if interact else kinds[1:]:
                 sizes = [100 * share[key] for _, share in shares]
                 bars.barh(
                     [plain(parameter) for parameter, _ in shares], sizes, color=colour, label=label
                 )
             bars.set(xlabel=plain(f"share of the variance of {name} (%)"))
-            bars.legend(loc="lower right")
+            if interact:
+                bars.legend(loc="lower right")
 
 
 def _draw_panel(stored: Stored, k: int, axes: Any, signed: bool) -> None:
@@ -112,9 +117,7 @@ def _draw_panel(stored: Stored, k: int, axes: Any, signed: bool) -> None:
         return
     most, y = np.nan_to_num(abs(values)).max() or 1, stored["gallery_axes1"]
     colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most} if signed else {}
-    image = axes.imshow(
-        values.T, origin="lower", extent=(*x[[0, -1]], *y[[0, -1]]), aspect="auto", **colours
-    )
+    image = draw_image(axes, x, y, values, colours)
     axes.set(ylabel=names[1])
     axes.set_box_aspect(float(np.clip(np.ptp(y) / np.ptp(x), 0.4, 1.25)))
     axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))

@@ -26,7 +26,7 @@ def write_run_report(
     """
     folder = Path(folder)
     out, result = out or folder, files.read_result(folder)
-    heading = _heading(result) if result else Heading()
+    heading = heading_of(result)
     if (folder / files.HISTORY).exists():
         draw_convergence(read_columns(folder / files.HISTORY), out / files.CONVERGENCE_PNG, heading)
     if picture is None and (folder / files.PICTURE).exists():
@@ -48,7 +48,9 @@ def write_run_report(
         files.write_atomic(out / files.TABLE, summarise(result).markdown())
 
 
-def _heading(result: dict[str, Any]) -> Heading:
+def heading_of(result: dict[str, Any] | None) -> Heading:
+    if not result:
+        return Heading()
     warnings = result.get("warnings") or []
     if result["status"] != "finished":
         warnings = [f"the run's status is {result['status']}", *warnings]

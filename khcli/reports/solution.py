@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from khcli.reports.maps import colours, draw_image, draw_vectors, error_colours
 from khcli.reports.shown import Array, Quantity, quantities, ticks
 from khcli.reports.style import Heading, panels, plain
 
 Draw = Callable[[Any], None]  # fills one panel's axes
 ERROR, ESTIMATE = "pointwise error", "estimated error"
 PROFILES = (0, 0.1, 0.3, 0.6, 1)  # of the time range: uneven, so as not to hide an oscillation
-ARROWS = 16  # along each axis
 ASPECTS = (0.25, 2.0)  # a domain flatter or taller than this is stretched
-SWINGS = 0.25  # a range whose smaller side is this share of the larger gets colours about zero
+FAINT = 0.1  # of the largest range of values among the panels
 
 
-def draw_solution(stored: Mapping[str, Any], path: Path, heading: Heading) -> None:
+def draw_solution(stored: Mapping[str, Any], path: Path | None, heading: Heading) -> Any:
+    """Gives the figure."""
     figure = _Figure(stored)
     rows = [row for quantity in quantities(stored) for row in figure.rows(quantity)]
     across = max(map(len, rows))
@@ -31,6 +32,7 @@ def draw_solution(stored: Mapping[str, Any], path: Path, heading: Heading) -> No
                 row[column](axes)
             else:
                 axes.set_axis_off()
+    return all_axes[0].figure
 
 
 class _Figure:
@@ -38,6 +40,7 @@ class _Figure:
         self.ticks, self.note = ticks(stored), str(stored.get("note", ""))
         self.names = [str(name) for name in stored["names"]]
         self.panels = [str(label) for label in stored.get("panels", [])]
+        self.flows = bool(stored.get("flows", False))
         self.points: Any = stored.get("reference_x")
         self.known = "exact" if "exact" in stored else "reference"
         time = str(stored.get("time", "t"))
@@ -57,18 +60,17 @@ class _Figure:
             ]
             return [[partial(self._solution_curves, q), *curves]]
         shown = {self.known: q.known} if q.known is not None and not self.panels else {}
-        colours = _colours(q)
         rows: list[list[Draw]] = []
         for title, values in {**shown, "computed": q.computed, **errors}.items():
             assert values is not None
-            label, style = q.name, colours
+            label, styles = q.name, _colours(q)
             if title in errors:
                 label = f"{title} of {q.name.strip('|')}"
-                style = {"cmap": "magma", "vmin": 0, "vmax": _range(values)[1] or None}
+                styles = [error_colours(values)] * len(styles)
             arrows = q.arrows if title == "computed" else None
             rows.append(
                 [
-                    partial(self._map, values, k, name, label, style, arrows)
+                    partial(self._map, values, k, name, label, styles[k], arrows)
                     for k, name in enumerate(self.panels or [title])
                 ]
             )
@@ -90,31 +92,26 @@ class _Figure:
         axes: Any,
     ) -> None:
         x, y = self.ticks
+        axes.set_box_aspect(self.aspect)
         if values.ndim == 1:
             size = min(20, 20_000 / len(values))
-            image = axes.scatter(*self.points.T, c=values, s=size, lw=0, **style)
+            own = {key: value for key, value in style.items() if key != "extend"}
+            image = axes.scatter(*self.points.T, c=values, s=size, lw=0, **own)
         else:
-            half = [(t[1] - t[0]) / 2 for t in self.ticks]
-            extent = (x[0] - half[0], x[-1] + half[0], y[0] - half[1], y[-1] + half[1])
-            grid = {"origin": "lower", "extent": extent, "aspect": "auto"}
-            image = axes.imshow(values[panel].T, interpolation="nearest", **grid, **style)
-        if arrows is not None and np.nan_to_num(arrows[panel]).any():
-            step = max(1, len(x) // ARROWS)
-            every = slice(step // 2, None, step)
-            along_x, along_y = arrows[panel, every, every].T
-            # On a stretched domain an arrow has to turn with it, to follow the flow.
-            along_y = along_y * self.aspect / self.stretch
-            axes.quiver(x[every], y[every], along_x, along_y, color="white", pivot="middle")
+            image = draw_image(axes, x, y, values[panel], style)
+        if arrows is not None:
+            draw_vectors(axes, x, y, arrows[panel], self.flows, self.aspect / self.stretch)
         axes.set(title=plain(title), xlabel=plain(self.names[0]), ylabel=plain(self.names[1]))
         axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-        axes.set_box_aspect(self.aspect)
         axes.locator_params(nbins=4)
-        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
+        beside, extend = axes.inset_axes((1.04, 0, 0.05, 1)), style.get("extend", "neither")
+        bar = axes.figure.colorbar(image, cax=beside, extend=extend)
         # Beside a flat panel there is room for a short label only.
         bar.set_label(
             plain(label if self.aspect > 0.7 else label.replace(" error of", "\nerror of"))
         )
-        bar.formatter.set_useOffset(False)
+        if "norm" not in style:
+            bar.formatter.set_useOffset(False)
         bar.ax.yaxis.set_offset_position("left")
 
     def _profiles(self, q: Quantity, axes: Any) -> None:
@@ -135,7 +132,8 @@ class _Figure:
         elif q.known is not None:
             lines = axes.plot(self.ticks[0], q.known.T, "--", color="k", lw=0.7)
             lines[0].set_label(self.known)
-        _legend_above(axes)
+        if self.panels or q.known is not None:
+            _legend_above(axes)
 
     def _curves(self, values: Array, label: str, axes: Any, names: list[str] | None = None) -> None:
         if values.ndim == 1:
@@ -154,16 +152,13 @@ def _legend_above(axes: Any) -> None:
     )
 
 
-def _range(values: Array) -> tuple[float, float]:
-    finite = values[np.isfinite(values)]
-    return (finite.min(), finite.max()) if finite.size else (0, 1)
-
-
-def _colours(q: Quantity) -> dict[str, Any]:
-    """One scale for the known and the computed values, and for all panels."""
+def _colours(q: Quantity) -> list[dict[str, Any]]:
+    """For each panel. They share one scale, but for any that it would leave blank."""
     if q.is_angle:
-        return {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
-    low, high = _range(q.computed if q.known is None else q.known)
-    if min(-low, high) > SWINGS * max(-low, high):
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    return {"cmap": "viridis", "vmin": low, "vmax": high}
+        return [{"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}] * len(q.computed)
+    shared = colours(q.computed if q.known is None else q.known)
+    spans = [np.ptp(own) if (own := each[np.isfinite(each)]).size else 0 for each in q.computed]
+    return [
+        colours(each) if 0 < span < FAINT * max(spans) else shared
+        for each, span in zip(q.computed, spans, strict=True)
+    ]

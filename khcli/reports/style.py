@@ -45,6 +45,18 @@ class Heading(NamedTuple):
     warning: str = ""
 
 
+class ShownFigure(Figure):
+    """A notebook shows it, also if pyplot has never been imported."""
+
+    def png(self, dpi: float) -> bytes:
+        image, dpi = io.BytesIO(), min(dpi, MOST_PIXELS / max(self.get_size_inches()))
+        self.savefig(image, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+        return image.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.png(DPI / 2)
+
+
 def plain(text: object) -> str:
     """A user's text as a label: never mathtext, and never hidden for a leading underscore."""
     return str(text).replace("$", r"\$").lstrip("_")
@@ -52,30 +64,28 @@ def plain(text: object) -> str:
 
 @contextmanager
 def panels(
-    path: Path,
+    path: Path | None,
     count: int = 1,
     across: int = 3,
     width: float = 3.6,
     height: float = 2.9,
     heading: Heading | None = None,
 ) -> Iterator[list[Any]]:
-    """The axes of a figure with `count` panels, which is saved to `path` on leaving."""
+    """The axes of a figure with `count` panels, which is saved to `path`, if any, on leaving."""
     columns = min(count, across)
     rows = -(-count // columns)
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         # A glyph that the font lacks, or a log axis with no data yet, still gives a figure.
         warnings.simplefilter("ignore", UserWarning)
-        figure = Figure(figsize=(width * columns, height * rows))
+        figure = ShownFigure(figsize=(width * columns, height * rows))
         all_axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
         yield all_axes
         for axis in (axis for axes in all_axes for axis in (axes.xaxis, axes.yaxis)):
             if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator):
                 _log_ticks(axis)
         _lay_out(figure, width * columns, heading or Heading())
-        image = io.BytesIO()
-        dpi = min(DPI, MOST_PIXELS / max(figure.get_size_inches()))
-        figure.savefig(image, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
-    write_atomic(path, image.getvalue())
+        if path:
+            write_atomic(path, figure.png(DPI))
 
 
 def _lay_out(figure: Figure, width: float, heading: Heading) -> None:

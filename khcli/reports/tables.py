@@ -1,9 +1,10 @@
-"""A table of text, and its forms for the terminal, Markdown and LaTeX."""
+"""A table of text, and its forms for the terminal, Markdown, HTML and LaTeX."""
 
 import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from html import escape
 
 from rich import box
 from rich.cells import cell_len
@@ -83,6 +84,22 @@ class Table:
         body = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
         parts = [f"**{escape_markdown(self.title)}**", body, *map(escape_markdown, self.notes)]
         return "\n\n".join(parts) + "\n"
+
+    def text(self) -> str:
+        width = max(len(row[0]) for row in self.rows)
+        rows = [f"{row[0]:<{width}}  {'  '.join(row[1:])}" for row in self.rows]
+        return "\n".join([self.title, *rows, *self.notes])
+
+    def html(self) -> str:
+        def line(row: list[str]) -> str:
+            cells = (f'<td style="text-align: left">{escape(cell)}</td>' for cell in row)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        table = f"<table>{''.join(map(line, self.rows))}</table>"
+        # The classes keep a notebook from reading a name between dollars as mathematics.
+        start = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{start}<b>{escape(self.title)}</b>{table}{notes}</div>"
 
     def latex(self) -> str:
         """`table` environments that need no package: as many as it takes to fit the page."""

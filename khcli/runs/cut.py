@@ -8,6 +8,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +25,9 @@ from khcli.problems.terms import Term
 Function = Callable[[Tensor], Tensor]  # [N, d] -> [N, F]
 
 TIMES = (0, 0.2, 0.6, 1)  # of the range: uneven, or an oscillation could look the same at each
+LATER_TIMES = (0.1, 0.3, 0.6, 1)
+TRACED, SPOTS = 17, 128  # times of each of two spacings, and points, at which its way is followed
+EVENLY = 0.1  # the weight of time itself in that way
 SAMPLES = 4096
 LINE = 41  # points on a line along one variable
 OFF_CENTRE = 0.43  # of each range: near the middle, but off it, where sines vanish
@@ -77,7 +81,7 @@ def choose_cut(problem: Problem, u: Function, chosen: Slice, through: Tensor | N
         point[axis] = values[-1]
     axes = axes or _liveliest(problem, u, point, free)
     if time is not None and time in free and time not in axes:
-        times = torch.lerp(domain.lower[time], domain.upper[time], point.new_tensor(TIMES))
+        times = _telling_times(problem, u, point, axes, time)
         has_panels = any(len(values) > 1 for values in held.values())
         held[time] = times[-1:].tolist() if has_panels else times.tolist()
         point[time] = times[-1]
@@ -87,6 +91,35 @@ def choose_cut(problem: Problem, u: Function, chosen: Slice, through: Tensor | N
     points = point.repeat(len(held[stepped]), 1)
     points[:, stepped] = point.new_tensor(held[stepped])
     return Cut(axes, points, stepped)
+
+
+def _telling_times(
+    problem: Problem, u: Function, point: Tensor, axes: list[int], time: int
+) -> Tensor:
+    """TIMES as shares of the way that the solution goes on the cut, so that no two look alike.
+
+    A start at which the fields are constant shows nothing, and is left for a later time.
+    """
+    domain, early = problem.domain, torch.logspace(-3, 0, TRACED).double()
+    shares = torch.cat([early, torch.linspace(0, 1, TRACED).double()]).sort().values
+    x = point.repeat(SPOTS, 1)
+    spots = uniform(generator(TESTING, 9))(len(x), len(axes))
+    x[:, axes] = domain.lower[axes].lerp(domain.upper[axes], spots)
+    x = x[domain.contains(x)].repeat(len(shares), 1, 1)
+    x[..., time] = domain.lower[time].lerp(domain.upper[time], shares)[:, None]
+    chosen = point.new_tensor(TIMES)
+    if x.numel():
+        values = u(x.flatten(0, 1)).nan_to_num(0, 0, 0).unflatten(0, x.shape[:2])
+        values = values / values.flatten(0, 1).std(0).clamp(min=1e-300)
+        way = torch.cat([shares[:1], values.diff(dim=0).norm(dim=(1, 2)).cumsum(0)])
+        spreads = (values - values.mean(1, keepdim=True)).norm(dim=(1, 2))
+        if spreads[0] < FLAT * spreads.max():
+            chosen = point.new_tensor(LATER_TIMES)
+        if way[-1] > FLAT * spreads.max():
+            way = (way / way[-1]).lerp(shares, EVENLY)
+            found = np.interp(chosen.numpy(), way.numpy(), shares.numpy())
+            chosen = point.new_tensor([float(f"{share:.2g}") for share in found])
+    return domain.lower[time].lerp(domain.upper[time], chosen)
 
 
 def _point_of_interest(problem: Problem, u: Function, default: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,9 @@ class LoadedSolution(Solution):
 
     def __call__(self, /, *given: Any, **named: Any) -> Any:
         """u(points), u(x, t) or u(x=…, t=…). Coordinates broadcast, as in NumPy."""
-        return super().__call__(self._points(given, named))
+        u = super().__call__(self._points(given, named))
+        is_row = len(given) == 1 and not named and not np.isscalar(given[0])
+        return u if isinstance(u, Tensor) or is_row else u[()]
 
     def evaluate(self, formula: str, /, *given: Any, error: bool = False, **named: Any) -> Any:
         """Any formula of the fields, or one of the problem's quantities by name.
@@ -136,7 +139,9 @@ class LoadedSolution(Solution):
         return x
 
 
-def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:
+def load(
+    folder: Path | str, mode: int | None = None, kind: type[LoadedSolution] = LoadedSolution
+) -> LoadedSolution:
     """`mode` counts from 1, the lowest."""
     state = checkpoint.read(Path(folder))
     solution, scales = Solution.from_stored(state), list(state["term_scales"])
@@ -147,4 +152,4 @@ def load(folder: Path | str, mode: int | None = None) -> LoadedSolution:
         if isinstance(mode, bool) or mode not in range(1, count + 1):
             raise InputError(f"mode={mode}: the run has {counted(count, 'mode')}, numbered from 1")
         solution.network.mode = int(mode) - 1
-    return LoadedSolution(solution, Path(folder), scales).eval()
+    return kind(solution, Path(folder), scales).eval()

@@ -8,6 +8,7 @@ panels, note          the value that each panel holds, and the values that all o
 fields, complex       the real fields' names, and whether they are real and imaginary parts
 floating              the indices of the fields that are fixed only up to a constant
 velocity              the fields that are a vector's components along the cut, if any
+flows                 whether that vector is a flow's, and no displacement
 reference_x, reference_u, reference_computed   the reference, if the cut is the whole domain
 sums, sums_u, sums_time   a narrow form's sums [N, K], u and time, at points such as it trained on;
                       the last `sums_wanted` lie in the focus; with `sums_logarithm`, u is log u
@@ -21,6 +22,7 @@ import torch
 from torch import Tensor
 
 from khcli.config.slices import Slice, read_slice
+from khcli.errors import InputError
 from khcli.jets import Needs
 from khcli.models.solution import Solution
 from khcli.problems.problem import Problem
@@ -31,6 +33,7 @@ LINE_TICKS = 2001
 PLANE_TICKS = {2: 301, 3: 201}  # by the number of variables
 FEWEST_TICKS = 151  # with more variables, or several panels
 MOST_NUMBERS = 2**23  # coordinates in the picture of a narrow form
+FRAMES, MOST_FRAMES = 51, 500
 NOTED = 4  # the most held variables that the note lists in full
 
 
@@ -83,6 +86,7 @@ def picture(
     }
     if velocity := _velocity(problem, fields, cut.axes):
         arrays["velocity"] = np.array(velocity)
+        arrays["flows"] = "p" in map(str.lower, fields) or velocity[0].lower().startswith("v")
     if problem.has_exact:
         exact = on_grid(problem.exact(flat))
         arrays["exact"] = exact * matching_factor(
@@ -100,8 +104,34 @@ def picture(
     return arrays
 
 
+def frames_of(
+    problem: Problem, solution: Solution, chosen: Any, count: int | None = None
+) -> dict[str, Any]:
+    """Such arrays with a panel for each of `count` even times, to be animated."""
+    if problem.time is None or not problem.domain.spatial:
+        raise InputError("an animation needs time, and a variable of space to draw along")
+    wanted, time = read_slice(chosen), problem.variables[problem.time]
+    if time in (*wanted.axes, *wanted.held) or any(each[1:] for each in wanted.held.values()):
+        raise InputError(
+            f"an animation runs through {time}, and holds other variables at one value"
+        )
+    count = FRAMES if count is None else count
+    if not isinstance(count, int) or not 2 <= count <= MOST_FRAMES:
+        raise InputError(f"frames must be a whole number from 2 to {MOST_FRAMES}, not {count}")
+    first, last = problem.domain.ends[:, problem.time].tolist()
+    held = {**wanted.held, time: np.linspace(first, last, count).tolist()}
+    held = {
+        name: [_middle(problem, name)] for name in problem.parameters if name not in wanted.axes
+    } | held
+    return picture(problem, solution, Slice(wanted.axes, held))
+
+
+def _middle(problem: Problem, name: str) -> float:
+    return float(problem.domain.ends[:, problem.variables.index(name)].mean())
+
+
 def _fitting(problem: Problem, chosen: Any) -> Slice:
-    wanted = read_slice(chosen)
+    wanted = chosen if isinstance(chosen, Slice) else read_slice(chosen)
     wanted.check(problem.variables, *problem.domain.ends.tolist())
     return wanted
 

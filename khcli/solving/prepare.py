@@ -54,9 +54,3 @@ def check(problem: Problem) -> list[str]:
         with located(f"{problem.file}: quantities.{name}"):
             require_convergence(problem, expression)
     return warnings
-
-
-def estimate_seconds(config: Config) -> float:
-    """The training time on a two-core laptop, by the cost model; at most, if it refines."""
-    plan = prepare(config)[1]
-    return min(plan.work, 60 * plan.minutes) if plan.minutes else plan.work

@@ -1,11 +1,13 @@
 """Checks every job before the first one trains, and adds up the time that they will take."""
 
 import json
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from khcli.engine.plan import Plan
 from khcli.errors import InputError, Intractable
-from khcli.solving.prepare import estimate_seconds
+from khcli.solving.prepare import prepare
 from khcli.sweeps.jobs import label
 from khcli.sweeps.manifest import Job
 
@@ -13,13 +15,14 @@ from khcli.sweeps.manifest import Job
 @dataclass
 class Forecast:
     seconds: list[float] = field(default_factory=list)  # of each job that will train
+    refining: bool = False  # whether some of those are budgets, which a job need not use up
     intractable: dict[Path, Intractable] = field(default_factory=dict)  # too large to build
 
 
 def forecast(jobs: dict[Path, Job]) -> Forecast:
     """Raises InputError for the first bad job, and names it."""
     found = Forecast()
-    verdicts: dict[str, float | Intractable] = {}
+    verdicts: dict[str, Plan | Intractable] = {}
     for folder, job in jobs.items():
         any_seed = json.dumps(replace(job.config, seed=0).stored())
         if any_seed not in verdicts:
@@ -27,13 +30,14 @@ def forecast(jobs: dict[Path, Job]) -> Forecast:
         if isinstance(verdict := verdicts[any_seed], Intractable):
             found.intractable[folder] = verdict
         else:
-            found.seconds.append(verdict)
+            found.seconds.append(min(verdict.work, 60 * (verdict.minutes or math.inf)))
+            found.refining |= verdict.accuracy is not None
     return found
 
 
-def _verdict(job: Job) -> float | Intractable:
+def _verdict(job: Job) -> Plan | Intractable:
     try:
-        return estimate_seconds(job.config)
+        return prepare(job.config)[1]
     except Intractable as error:
         return error
     except InputError as error:

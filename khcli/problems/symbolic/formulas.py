@@ -92,6 +92,8 @@ _ALIASES = {"ln": "log", "laplacian": "laplace"} | {
 _USAGE = {
     "where": "where(a < b, then, otherwise)",
     "diff": "diff(f, x), diff(f, x, y) or diff(f, x, 2)",
+    "max": "max(a, b) for 2 or more values, or maximum(f) for the largest over space",
+    "min": "min(a, b) for 2 or more values, or minimum(f) for the smallest over space",
 } | {name: f"{name}(f, i, first, last)" for name in _OVER_AN_INDEX}
 
 

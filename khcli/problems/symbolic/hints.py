@@ -38,6 +38,8 @@ _REWRITES = {  # functions that other languages have
         "lap nabla2 Δ": "laplace(f)",
         "nabla gradient": "grad(f)",
         "divergence": "div(F)",
+        "integrate quad": "integral(f), or integral(f, x, a, b)",
+        "average avg": "mean(f)",
         "d derivative deriv partial": "diff(f, x)",
         "sinc": "sin(a)/a, or sin(pi*a)/(pi*a) for the normalised one",
         "sqr": "sqrt(a) for the root, or a^2 for the square",

@@ -62,15 +62,16 @@ def _reflected(matrix: Array) -> tuple[Array, Callable[[Array], Array]]:
     return np.triu(mirrors[:k]), times_q
 
 
-def truncated(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """U and C of the least rank with ‖matrix − U C‖ ≤ tolerance ‖matrix‖. U is orthonormal."""
+def truncated(matrix: Array, tolerance: float, spare: int = 0) -> tuple[Array, Array]:
+    """U and C with ‖matrix − U C‖ ≤ tolerance ‖matrix‖, of the least rank plus `spare`. U is
+    orthonormal."""
     if matrix.size >= LARGE and len(matrix) > 2 * matrix.shape[1]:
         triangle, times_q = _reflected(matrix)
-        left, carried = truncated(triangle, tolerance)
+        left, carried = truncated(triangle, tolerance, spare)
         return times_q(left), carried
     left, values, right = svd(matrix)
     tails = np.cumsum((values[::-1] / (values[0] or 1)) ** 2)
-    rank = max(int((tails > tolerance**2 * tails[-1]).sum()), 1)
+    rank = max(int((tails > tolerance**2 * tails[-1]).sum()), 1) + spare
     return left[:, :rank], values[:rank, None] * right[:rank]
 
 

@@ -21,7 +21,8 @@ MOST_RANK = 400  # a sweep takes minutes there, and the cost goes with the cube 
 MOST_SWEEPS = 40
 PATIENCE = 4  # sweeps with no new least change and no growth, after which more are of no use
 PLATEAU = 10.0  # times the tolerance: if the sweeps stall under it, that is by truncation
-NEW_STATES, NEW_SHARE = 5, 0.1  # that a step adds: so many, and this share of those that it keeps
+NEW_STATES, NEW_SHARE = 4, 0.1  # that a step adds: so many, and this share of those that it keeps
+SPARE = 2  # states that are kept though they are not needed yet, so that they can grow
 TESTED = 3  # of them, that come from the true residual
 HUNGRY_SHARE = 0.6  # in place of that, at a bond which had hardly a state to spare
 ITERATIONS = 40  # of GMRES for one block; the next sweep goes on from there
@@ -77,13 +78,13 @@ class _Sweeper(Chain):
         self.random = np.random.default_rng(0)
 
     def sweep(self) -> float:
-        """Gives the largest relative change of a block."""
+        """Gives the relative changes of the blocks, added in squares."""
         changes = [self._solve_block()]
         for _ in self.cores[1:]:
             self._move_on()
             changes.append(self._solve_block())
         self.reverse()
-        return max(changes)
+        return math.hypot(*changes)
 
     def train(self) -> Train:
         """After a sweep, in the order of the start."""
@@ -170,13 +171,13 @@ class _Sweeper(Chain):
     def _move_on(self) -> None:
         weights = np.repeat(self._weights(self.block).ravel(), self.block.shape[3])
         matrix = self.unfolded() * weights
-        kept, carried = algebra.truncated(matrix, max(self.tolerance, algebra.ROUNDING))
+        kept, carried = algebra.truncated(matrix, max(self.tolerance, algebra.ROUNDING), SPARE)
         rank = kept.shape[1]
         if rank > MOST_RANK:
             raise Stopped(
                 Stop.STALLED, f"the solution's ranks do not stay low: they pass {MOST_RANK}"
             )
-        share = HUNGRY_SHARE if rank > 0.95 * self.block.shape[3] - 1 else NEW_SHARE
+        share = HUNGRY_SHARE if rank > 0.95 * self.block.shape[3] - 1 + SPARE / 2 else NEW_SHARE
         count = min(NEW_STATES + int(share * rank), len(kept) - rank)
         states, triangle = algebra.qr(np.hstack([kept, self._new_states(count)]) if count else kept)
         self.meter.spend(FACTORING * (work(matrix) + work(states)) * states.shape[1], calls=30)

@@ -27,7 +27,7 @@ CASES = {
             "conditions": {"rest": "u = sin(20*x1)*exp(x2 + x3 + x4)"},
             "exact": "sin(20*x1)*exp(x2 + x3 + x4)",
         },
-        {},
+        {"accuracy": 1e-11},
     ),
     "narrow": (
         {

@@ -159,7 +159,7 @@ ROUGH = {**CUBE, "equation": "-laplace(u) = 1", "conditions": {"rest": "u = 0"}}
 
 
 def test_where_ranks_grow_it_stops_and_says_why(monkeypatch):
-    monkeypatch.setattr(linear, "MOST_RANK", 6)
+    monkeypatch.setattr(linear, "MOST_RANK", 10)
     solver = train(ROUGH, accuracy=1e-9)
     assert solver.ending.stop is Stop.STALLED and "ranks do not stay low" in str(solver.ending)
     assert 1e-9 < solver.estimate().error < 1e-2
@@ -174,7 +174,7 @@ def test_it_keeps_to_the_memory_limit(monkeypatch):
 @pytest.mark.parametrize("limit", ["rank", "budget"])
 def test_auto_leaves_to_the_network_what_has_no_low_rank(limit, monkeypatch):
     if limit == "rank":
-        monkeypatch.setattr(linear, "MOST_RANK", 2)
+        monkeypatch.setattr(linear, "MOST_RANK", 4)
     else:
         monkeypatch.setattr("khcli.methods.tensor_train.solver.SHORTEST_TRIAL", 0.0)
     solver = solved({**POISSON, "exact": "sin(30*x1*x2*x3*x4)"}, budget=0.5 + (limit == "rank"))

@@ -63,7 +63,7 @@ def test_a_cross_finds_a_peak_that_it_is_told_of():
         return entries(np.concatenate([beginnings[a], i[..., None], endings[b]], -1))
 
     peak = np.full((1, d), 13)
-    train, error = cross(fibres, entries, [len(x)] * d, peak, 1e-6, Meter())
+    train, error = cross(fibres, entries, [np.full(41, 1 / 41)] * d, peak, 1e-6, Meter())
     index = np.vstack([peak, peak + 1, np.random.default_rng(5).integers(41, size=(200, d))])
     assert error < 1e-6
     assert algebra.rows_at(train, index)[:, 0] == pytest.approx(entries(index), abs=1e-5)

@@ -52,6 +52,7 @@ class Solver(ABC, Generic[OwnPlan]):
 
     optimizer: ClassVar[str]  # what a step is called, in the history and in result.json
     margin: ClassVar[float] = MARGIN
+    fresh_points: ClassVar[int] = 4000  # for each term's residual, in the closing assessment
     likely_causes: ClassVar[str] = ""  # of a run that diverges
     trains_in_place: ClassVar[bool] = False  # `solution` is the one in training, until the end
     ends_its_steps: ClassVar[bool] = False  # it asks for `limit_reached`, and is never broken off

@@ -13,7 +13,6 @@ from khcli.problems.integrals import is_linear
 from khcli.solving.evaluation import as_solved, field_errors, known_values, relative_error
 from khcli.solving.last_check.verdict import Verdict, judge
 
-FRESH = 4000  # points for each term's residual
 COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
 CONVERGED = 1e-2  # the largest relative residual that draws no warning, if there is no estimate
 NOTHING = 1e-3  # of the size that was expected: a solution within it of a constant is that
@@ -97,7 +96,7 @@ def _residuals(solver: Solver) -> dict[str, float]:
     source, residuals = uniform(generator(TESTING, 1)), {}
     corners = find_corners(problem.domain) if survey and survey.singular else None
     for term, scale in zip(problem.terms, solver.term_scales, strict=True):
-        points, device = term.sample(FRESH, source), solution.device
+        points, device = term.sample(solver.fresh_points, source), solution.device
         r, _ = term.bind(points, device)(solution.jet(points.x.to(device), term.needs), slice(None))
         if corners and (fade := corners.fade(term, points, bool(solution.singular))) is not None:
             r = r * fade.to(device)
@@ -115,7 +114,8 @@ def _triviality(solver: Solver) -> str | None:
     if is_linear(problem) and not problem.integrals:
         return f"a constant meets every term, so the solution is trivial: {slip}"
     offsets, scales = first_sizes(survey, len(problem.fields))
-    u = solver.solution.jet(problem.sample(FRESH, uniform(generator(TESTING, 1))).x, Needs())
+    points = problem.sample(solver.fresh_points, uniform(generator(TESTING, 1)))
+    u = solver.solution.jet(points.x, Needs())
     if ((u - offsets[:, None]).abs().amax(1) > NOTHING * scales).any():
         return None
     kind = "a constant" if offsets.any() else "the zero"

@@ -7,6 +7,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg import block_diag, null_space
+from scipy.special import roots_legendre
 
 from khcli.methods.tensor_train.core.algebra import Array, svd
 
@@ -75,7 +76,7 @@ class Mesh:
 @cache
 def gauss(count: int) -> tuple[Array, Array]:
     """Nodes in (−1, 1), and weights of sum 1."""
-    nodes, weights = legendre.leggauss(count)
+    nodes, weights = roots_legendre(count)
     return nodes, weights / 2
 
 

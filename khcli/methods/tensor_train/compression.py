@@ -10,21 +10,21 @@ from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from sympy import Expr, Symbol
 
 from khcli.engine.meter import Meter
 from khcli.methods.tensor_train.core import algebra
 from khcli.methods.tensor_train.core.algebra import ROUNDING, Array, Train
-from khcli.methods.tensor_train.core.cross import CHECKED, Entries, Fibres, cross
+from khcli.methods.tensor_train.core.cross import CHECKED, cross, drawn
+from khcli.methods.tensor_train.sampling import Sampler
 from khcli.problems.symbolic.algebra import CACHE, ZERO, add, factors, multiply, symbols
 from khcli.problems.symbolic.imaginary import split
-from khcli.problems.symbolic.program import Program
 from khcli.problems.symbolic.separable import expanded, is_whole_power, terms_of
 
 WHOLE_GRID = 300_000  # points, up to which a formula in over two variables is sampled on all
 MOST_PRODUCT_RANK = 300  # beyond it, sampling a product is cheaper than multiplying its factors
 AT_ONCE = 4  # trains that are added before their sum is rounded
+ON_WALLS = 3.0  # times the tolerance, that a cross on the closed box may miss there
 EXACT = 1e-3  # of the tolerance: that of all but a cross, where more digits cost little
 
 
@@ -60,11 +60,6 @@ def is_plain(formula: Expr) -> bool:
     return is_arithmetic and all(map(is_plain, formula.args))
 
 
-@lru_cache(2**12)
-def _program(formula: Expr, inputs: tuple[Symbol, ...]) -> Program:
-    return Program([formula], inputs)
-
-
 class Compressor:
     """grid:   the nodes of each variable and their weights, in the order of the train
     known:  gives the train, on that grid, of any other symbol
@@ -84,7 +79,7 @@ class Compressor:
     ) -> None:
         self.variables, self.closed = list(grid), closed
         self.nodes = [nodes for nodes, _ in grid.values()]
-        self.roots = [np.sqrt(weights / weights.mean()) for _, weights in grid.values()]
+        self.weights = [weights / weights.sum() for _, weights in grid.values()]
         self.known, self.peaks, self.tolerance, self.meter = known, peaks, tolerance, meter
         self.error = 0.0
         self._place = {symbol: k for k, symbol in enumerate(grid)}
@@ -188,77 +183,30 @@ class Compressor:
         places = self._places(formula)
         if not places:
             return Factor((0,), [np.full((1, 1, 1), float(formula))])
-        nodes = [self.nodes[place] for place in places]
-        known = sorted(symbols(formula) - self._place.keys(), key=str)
-        program = _program(formula, (*(self.variables[place] for place in places), *known))
+        grid = {self.variables[place]: self.nodes[place] for place in places}
+        known = {u: self.known(u) for u in sorted(symbols(formula) - self._place.keys(), key=str)}
+        sampler, sizes = Sampler(formula, grid, known, self.meter), list(map(len, grid.values()))
+        if known or (len(sizes) > 2 and math.prod(sizes) > WHOLE_GRID):
+            return self._crossed(places, sampler)
+        whole = sampler.whole()
+        self.meter.spend(algebra.FACTORING * whole.size * min(sizes) * (len(sizes) - 1))
+        return Factor(places, algebra.from_array(whole, max(EXACT * self.tolerance, ROUNDING)))
 
-        def values(inputs: list[Array]) -> Array:
-            table = torch.from_numpy(np.stack(np.broadcast_arrays(*inputs)))
-            found = torch.cat([program(x) for x in table.flatten(1).split(program.tile, 1)], 1)
-            self.meter.spend(moved=found.numel() * 2**18 / program.tile / 2, calls=30)
-            if not found.isfinite().all():
-                raise FloatingPointError("a formula is not finite at a node")
-            return found.view(table.shape[1:]).numpy()
-
-        sizes = [len(each) for each in nodes]
-        if not known and (len(sizes) <= 2 or math.prod(sizes) <= WHOLE_GRID):
-            whole = values(list(np.ix_(*nodes)))
-            self.meter.spend(algebra.FACTORING * whole.size * min(sizes) * (len(sizes) - 1))
-            return Factor(places, algebra.from_array(whole, max(EXACT * self.tolerance, ROUNDING)))
-
-        def entries(index: Array) -> Array:
-            inputs = [each[column] for each, column in zip(nodes, index.T, strict=True)]
-            return values(inputs + [algebra.rows_at(self.known(u), index)[:, 0] for u in known])
-
-        def fibres(beginnings: Array, endings: Array) -> Array:
-            k = beginnings.shape[1]
-            inputs = [
-                each[column, None, None] for each, column in zip(nodes, beginnings.T, strict=False)
-            ]
-            inputs += [nodes[k][None, :, None]]
-            inputs += [each[column] for each, column in zip(nodes[k + 1 :], endings.T, strict=True)]
-            for train in map(self.known, known):
-                after = algebra.rows_at(algebra.backwards(train), endings[:, ::-1])
-                inputs.append(
-                    algebra.from_left(algebra.rows_at(train, beginnings), train[k]) @ after.T
-                )
-            return values(inputs)
-
+    def _crossed(self, places: tuple[int, ...], sampler: Sampler) -> Factor:
+        weights, d = [self.weights[place] for place in places], len(places)
         nearest = [np.abs(self.nodes[k] - self.peaks[:, k, None]).argmin(1) for k in places]
-        return self._crossed(places, fibres, entries, np.column_stack(nearest))
-
-    def _crossed(
-        self, places: tuple[int, ...], fibres: Fibres, entries: Entries, peaks: Array
-    ) -> Factor:
-        """In the mean square over the box, not over the nodes, which crowd on a peak."""
-        roots, d = [self.roots[place] for place in places], len(places)
-        sizes = [len(each) for each in roots]
-
-        def weight(index: Array, first: int = 0) -> Array:
-            columns = map(np.take, roots[first:], index.T)
-            return reduce(np.multiply, columns, np.ones(len(index)))
-
-        def weighted_fibres(beginnings: Array, endings: Array) -> Array:
-            k = beginnings.shape[1]
-            weights = np.outer(weight(beginnings), roots[k])[..., None] * weight(endings, k + 1)
-            return fibres(beginnings, endings) * weights
-
-        def weighted_entries(index: Array) -> Array:
-            return entries(index) * weight(index)
-
-        cores, error = cross(
-            weighted_fibres, weighted_entries, sizes, peaks, self.tolerance, self.meter
-        )
+        peaks, tolerance = np.column_stack(nearest), self.tolerance
+        cores, error = cross(sampler.fibres, sampler.entries, weights, peaks, tolerance, self.meter)
         if self.closed:  # the inside may be singular, or so large that the walls have had no say
-            random, rows = np.random.default_rng(0), np.arange(CHECKED)
-            index = random.integers(sizes, size=(CHECKED, d))
-            index[rows, rows % d] = np.take(sizes, rows % d) - random.integers(1, 3, CHECKED)
-            values = weighted_entries(index)
+            random, rows = np.random.default_rng(1), np.arange(CHECKED)
+            index = drawn(weights, CHECKED, random)
+            sizes = np.take([len(each) for each in weights], rows % d)
+            index[rows, rows % d] = sizes - random.integers(1, 3, CHECKED)
+            values = sampler.entries(index)
             miss = np.linalg.norm(algebra.rows_at(cores, index)[:, 0] - values)
-            if error > self.tolerance or miss > 3 * self.tolerance * np.linalg.norm(values):
+            if error > tolerance or miss > ON_WALLS * tolerance * np.linalg.norm(values):
                 raise NotOnWalls
         self.error = max(self.error, error)
-        cores = self._rounded(places, cores, self.tolerance / 10).cores
-        return Factor(
-            places, [core / root[:, None] for core, root in zip(cores, roots, strict=True)]
-        )
+        roots = [np.sqrt(each)[:, None] for each in weights]
+        cores = self._rounded(places, list(map(np.multiply, cores, roots)), tolerance / 10).cores
+        return Factor(places, list(map(np.divide, cores, roots)))

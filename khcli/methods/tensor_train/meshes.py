@@ -12,23 +12,28 @@ from typing import NamedTuple
 import numpy as np
 
 from khcli.analysis.features import Feature, Features
+from khcli.analysis.survey import Survey
 from khcli.methods.tensor_train.basis import Basis, Mesh, gauss, unit_legendre
 from khcli.methods.tensor_train.core.algebra import Array
 from khcli.problems.problem import Problem
 
 FIRST_DEGREE, SMALL_DEGREE = 12, 8  # of a whole range; and of a small piece that is cut off
+SPARE_DEGREE, MOST_FIRST_DEGREE = 5, 1000  # beyond what the waves take; and the most for them
+PEAK = 2.5  # times the mean wavenumber, that the highest may have
 LEAST_DEGREE = 5  # a rate can still be read off it
 SPARE = 30.0  # degrees that add so many times less than is allowed are dropped
 MOST_DEGREE = 200  # a piece that needs more is halved
+OVERLAP = 20  # degrees that each part then needs beyond its share, for a wave to be as exact
 CUT_INSIDE = 32  # the degree from which a peak is worth a cut: a lower one is cheap to double
 GRADING = 0.15  # the share that is cut off at an end; the best for a singularity (Gui and Babuška)
 FINEST = 1e-7  # of a range: on a smaller piece, rounding swamps the second derivative
 SLOWEST_FALL = 0.7  # from one band of coefficients to the next; assumed if they do not fall
+CLIFF = 100.0  # the last coefficients are so far under their band once a wave is resolved
 SPOT, MOSTLY = 0.35, 0.8  # trouble is local if this share of the nodes holds that share of it
 
 
-def first_mesh(problem: Problem, features: Features, axis: int) -> Mesh:
-    """With a break at each jump, and enough nodes on each narrow feature that it is seen."""
+def first_mesh(problem: Problem, features: Features, survey: Survey, axis: int) -> Mesh:
+    """With a break at each jump, and enough nodes for each narrow feature and for the waves."""
     domain = problem.domain
     first, last = domain.ends[:, axis].tolist()
     narrow = [each for each in features.narrow if axis in each.narrow_axes and not each.sharp]
@@ -43,9 +48,13 @@ def first_mesh(problem: Problem, features: Features, axis: int) -> Mesh:
     for at, room in cuts + [cut for each in narrow for cut in _around(each, axis, last - first)]:
         if first < at < last and np.abs(np.subtract(breaks, at)).min() > room:
             breaks.append(at)
+    # A polynomial takes a degree for each two radians. Without it, early rounds would be noise.
+    fastest = max(survey.phase / 2, 0.0 if narrow else survey.data_degree)
+    waves = min(survey.wavenumbers[axis] * (last - first) * PEAK / 2, fastest, MOST_FIRST_DEGREE)
     pieces = []
     for start, end in zip(sorted(breaks), sorted(breaks)[1:], strict=False):
         degree = FIRST_DEGREE if end - start > GRADING * (last - first) else SMALL_DEGREE
+        degree = max(degree, int(SPARE_DEGREE + 1.1 * waves * (end - start) / (last - first)))
         for each in narrow:
             on, width = each.points[:, axis].numpy(), float(each.width[axis])
             moves = np.ptp(on) > width and each.lower[axis] < end and start < each.upper[axis]
@@ -77,7 +86,11 @@ class Piece(NamedTuple):
 
     def decay(self) -> tuple[float, float]:
         """The error, and the rate ρ with which it goes as e^(−ρ · degree)."""
-        span = 2 * max(self.degree // 16, 1)  # even, since every other coefficient may be zero
+        wide, last = self._decay(2 * max(self.degree // 16, 1)), self._decay(2)
+        return last if CLIFF * last[0] < wide[0] else wide
+
+    def _decay(self, span: int) -> tuple[float, float]:
+        """From the two highest bands. Their `span` is even: every other coefficient may be zero."""
         squares = np.abs(self.density.diagonal()) + 1e-300
         highest, before = squares[-span:].sum(), squares[-2 * span : -span].sum()
         fall = min(highest / before, SLOWEST_FALL)
@@ -140,7 +153,8 @@ def refined(pieces: list[Piece], allowed: float, present: float) -> tuple[Mesh, 
 
 def _at_most_degree(start: float, end: float, degree: int) -> list[tuple[float, int]]:
     count = math.ceil(degree / MOST_DEGREE)
-    return [(start + (end - start) * k / count, math.ceil(degree / count)) for k in range(count)]
+    degree = math.ceil(degree / count) + OVERLAP * (count > 1)
+    return [(start + (end - start) * k / count, degree) for k in range(count)]
 
 
 def _joined(pieces: list[tuple[float, int]], end: float) -> Mesh:

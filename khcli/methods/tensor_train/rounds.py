@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from khcli.analysis.features import find_features
+from khcli.analysis.survey import Survey
 from khcli.analysis.weak_form import weak_form
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Stop, Stopped
@@ -30,6 +31,7 @@ FIRST_GAIN = 300.0  # the most while none is measured, since a run that ends the
 MOST_FUNCTIONS = 2500  # of one variable: their matrices are dense
 FIRST_DENSITY, DENSER, MOST_DENSITY = 1.5, 1.08, 8.0  # nodes for each function of a variable
 SURPRISE = 4.0  # an error so much larger than was thought has a cause that was not seen
+SETTLED = 0.1  # the doubt, from which an error is no surprise
 LEAST_VARIATION = 1e-6  # of a field's norm: it stands in for that of a field which is constant
 UNUSED = 0.1  # of a solution's aim: what dropping its least used functions may add to its error
 NEWTON_STEPS = 12
@@ -90,19 +92,26 @@ class Level:
         return math.hypot(self.mesh_error, self.unsettled * (self.unsettled > self.aim))
 
     @cached_property
-    def compact(self) -> tuple[list[Array], Train]:
+    def reduced(self) -> tuple[list[Array], Train]:
         """For each variable, the few combinations [n, ·] of its functions that the solution uses;
-        and the train in those, without its spare states."""
-        weights, tolerance = 1 / self.variations, self.aim * self.varying
-        share = max(UNUSED * tolerance / math.sqrt(len(self.bases)), algebra.ROUNDING)
+        and the train in those."""
+        share = max(UNUSED * self.aim * self.varying / math.sqrt(len(self.bases)), algebra.ROUNDING)
         mixes = [algebra.truncated(each, share)[0] for each in self._fibres]
-        train = algebra.mapped([mix.T for mix in mixes], algebra.scaled(self.train, weights))
-        return mixes, algebra.scaled(algebra.rounded(train, tolerance / 2), 1 / weights)
+        return mixes, algebra.mapped([mix.T for mix in mixes], self.train)
+
+    @cached_property
+    def compact(self) -> tuple[list[Array], Train]:
+        """The same without its spare states: the form in which it is measured and kept."""
+        mixes, train = self.reduced
+        train = algebra.scaled(train, 1 / self.variations)
+        train = algebra.rounded(train, self.aim * self.varying / 2)
+        return mixes, algebra.scaled(train, self.variations)
 
 
 def distance(a: Level, b: Level) -> Array:
-    """[F]: the root mean square of the difference, exactly."""
-    (mixes_a, train_a), (mixes_b, train_b), first, second = a.compact, b.compact, [], []
+    """[F]: the root mean square of the difference, exactly. The better one, b, is not rounded,
+    or both might lack the same state."""
+    (mixes_a, train_a), (mixes_b, train_b), first, second = a.compact, b.reduced, [], []
     for (p, q), m, n in zip(map(on_common_nodes, a.bases, b.bases), mixes_a, mixes_b, strict=True):
         both = algebra.triangle_of(np.hstack([p @ m, q @ n]))  # in a basis that holds both
         first.append(both[:, : m.shape[1]])
@@ -122,8 +131,10 @@ class Ladder:
         points = [each.points.numpy()[:, self.order] for each in self.features.narrow]
         self.peaks = np.vstack([np.empty((0, len(self.order))), *points])
 
-    def first(self) -> Level:
-        first = [meshes.first_mesh(self.problem, self.features, axis) for axis in self.order]
+    def first(self, survey: Survey) -> Level:
+        first = [
+            meshes.first_mesh(self.problem, self.features, survey, axis) for axis in self.order
+        ]
         return self._solved(first, FIRST_DENSITY, None, FIRST_AIM)
 
     def after(self, last: Level, goal: float, surprise: float) -> Level:
@@ -134,7 +145,7 @@ class Ladder:
         """
         wanted = min(goal / max(surprise, 1), last.doubt / LEAST_GAIN)
         aim = max(wanted, last.doubt / (MOST_GAIN if surprise else FIRST_GAIN))
-        density = last.density * (2 if surprise > SURPRISE else DENSER)
+        density = last.density * (2 if surprise > SURPRISE and last.doubt < SETTLED else DENSER)
         density = density if density < MOST_DENSITY else last.density / DENSER
         allowed = aim / math.sqrt(sum(map(len, last.pieces)))
         axes, likely = zip(

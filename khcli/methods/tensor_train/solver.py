@@ -18,6 +18,7 @@ from khcli.engine.stopping import Ending, Stop, Stopped
 from khcli.engine.trail import UNJUDGED, Candidate, Patience
 from khcli.jets import Needs
 from khcli.methods.tensor_train import stored
+from khcli.methods.tensor_train.core.algebra import on_one_thread
 from khcli.methods.tensor_train.rounds import LEAST_GAIN, LEAST_VARIATION, Ladder, Level, distance
 from khcli.models.solution import Solution
 
@@ -26,6 +27,7 @@ TRIAL = 0.25  # of the budget: what it may spend with no good solution, if anoth
 SHORTEST_TRIAL = 5.0  # seconds: with less in all, no other method would get anywhere
 TOO_DEAR = "its ranks do not stay low: a quarter of the budget gave no fair solution"
 DEAR = 0.1  # of the budget that is left: after so dear a round, the next aims at the least gain
+LEAST_MARGIN = 1.1
 PICTURED = 10**5  # points, at which a picture may ask for the error
 
 
@@ -34,6 +36,7 @@ class TrainSolver(Solver[SurveyedPlan]):
     the one before; and the `kept` solution's errors, with the better one that showed them."""
 
     optimizer = "galerkin"
+    fresh_points = 1000  # each costs as much as the square of the rank
     _latest: tuple[State, Level] | None = None
 
     @cached_property
@@ -45,16 +48,23 @@ class TrainSolver(Solver[SurveyedPlan]):
     def patience(self) -> Patience:
         return Patience(rounds=4, gain=0.5, after=UNJUDGED)  # until waves are resolved, none gains
 
+    @property
+    def aim(self) -> float:
+        """The estimate is a measurement, so a dear round is not taken for the margin's sake."""
+        is_dear = self.working_state.get("cost", 0.0) > DEAR * self.plan.budget
+        return super().aim * (self.margin / LEAST_MARGIN if is_dear else 1.0)
+
     def blank(self) -> Solution:
         return stored.zero(self.problem)
 
     def describe_plan(self) -> str:
         return "Galerkin's method, with the degrees and ranks that the accuracy needs"
 
+    @on_one_thread
     def step(self) -> Candidate:
         ladder, state, meter = self.ladder, self.working_state, self.meter
         with self._on_trial():
-            last = self._level(state["last"]) if state else ladder.first()
+            last = self._level(state["last"]) if state else ladder.first(self.plan.survey)
         spent, surprise = meter.spent, state.get("surprise", 0.0)
         goal = max(self.aim, 0.0) / 2
         if state.get("cost", 0.0) > DEAR * (meter.limit - spent) or not goal:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
+from threadpoolctl import ThreadpoolController
 
 from khcli.engine.meter import Meter
 
@@ -22,6 +23,9 @@ Train = list[Array]
 ROUNDING = 1e-14  # of a norm: what is smaller comes from floating point
 FACTORING = 12  # a QR or an SVD of [m, n] takes as long as so many times m·n² multiply-adds
 LARGE = 40_000  # entries, from which the recursive QR is the faster
+
+# NumPy and SciPy each have a pool of threads, which spin against each other between small products.
+on_one_thread = ThreadpoolController().wrap(limits=1, user_api="blas")
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -219,6 +223,9 @@ def rows_at(train: Train, index: Array) -> Array:
     """[N, r′]: the product of a train's first k cores, at the indices [N, k]."""
     rows = np.ones((len(index), 1))
     for core, column in zip(train, index.T, strict=False):
+        if len(rows) * len(core) * core.shape[2] < 10 * LARGE:
+            rows = (rows[:, None] @ core.swapaxes(0, 1)[column])[:, 0]
+            continue
         following = np.empty((len(rows), core.shape[2]), np.result_type(rows, core))
         for i in np.unique(column):
             following[column == i] = rows[column == i] @ core[:, i]

@@ -7,7 +7,9 @@ is blind to what none of these entries shows. Therefore each sweep is checked on
 the worst of them join the search, as do those at which the caller knows of a peak.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -30,17 +32,20 @@ NEW_ENDINGS, NEW_SHARE = 6, 0.5  # that a step tries: so many, and this share of
 def cross(
     fibres: Fibres,
     entries: Entries,
-    sizes: Sequence[int],
+    weights: Sequence[Array],
     peaks: Array,
     tolerance: float,
     meter: Meter,
 ) -> tuple[Train, float]:
     """The train, and its relative error on fresh entries, which may be above the tolerance.
 
-    `peaks` [P, d] are indices not to miss.
+    The error is a mean square with the `weights` of each index, which sum to 1: nodes crowd on a
+    peak, and must not give it more than its say. `peaks` [P, d] are indices not to miss.
     """
-    random, d = np.random.default_rng(0), len(sizes)
-    hints = np.vstack([peaks, random.integers(sizes, size=(NEW_ENDINGS, d))])
+    random, d, sizes = np.random.default_rng(0), len(weights), list(map(len, weights))
+    roots = [np.sqrt(each * len(each)) for each in weights]  # about 1, or products would underflow
+    fibres = _weighted(fibres, roots)
+    hints = np.vstack([peaks, drawn(weights, NEW_ENDINGS, random)])
     pivots = [hints[:0, k + 1 :] for k in range(d)]
     best: tuple[Train, float] = [], np.inf
     for sweep in range(MOST_SWEEPS):
@@ -53,18 +58,40 @@ def cross(
 
         # Anywhere, and near where the array is large: in many variables these are far apart.
         large = np.vstack([peaks, _largest(train)])
-        groups = [random.integers(sizes, size=(CHECKED, d)), _near(large, sizes, random)]
-        index = np.vstack([*groups, large])
-        values = entries(index)
+        index = np.vstack([drawn(weights, CHECKED, random), _near(large, sizes, random), large])
+        values, norm = entries(index), _root_mean_square(train)
+        train = [core / root[:, None] for core, root in zip(train, roots, strict=True)]
         misses = np.abs(algebra.rows_at(train, index)[:, 0] - values)
+        shares = _products(roots, index[CHECKED:])
+        misses[:CHECKED] /= max(np.linalg.norm(values[:CHECKED]), norm * CHECKED**0.5) or 1
+        misses[CHECKED:] *= shares / (np.linalg.norm(shares * values[CHECKED:]) or 1)
         meter.spend(len(index) * d * algebra.rank(train) ** 2, calls=4 * sum(sizes))
-        error = float(np.linalg.norm(misses) / (np.linalg.norm(values) or 1))
+        error = float(np.linalg.norm(misses))
         best = min(best, (train, error), key=lambda pair: pair[1])
         if (sweep and error <= tolerance) or algebra.rank(train) >= MOST_RANK:
             break
         count = NEW_ENDINGS + int(NEW_SHARE * algebra.rank(train))
-        hints = np.vstack([index[np.argsort(-misses)[:count]], groups[0][:NEW_ENDINGS]])
+        hints = np.vstack([index[np.argsort(-misses)[:count]], index[:NEW_ENDINGS]])
     return best
+
+
+def drawn(weights: Sequence[Array], count: int, random: np.random.Generator) -> Array:
+    """[count, d]: indices, each as likely as its weight."""
+    return np.column_stack([random.choice(len(each), count, p=each) for each in weights])
+
+
+def _products(roots: Sequence[Array], index: Array) -> Array:
+    """[N]: at the indices [N, k]."""
+    return reduce(np.multiply, map(np.take, roots, index.T), np.ones(len(index)))
+
+
+def _weighted(fibres: Fibres, roots: Sequence[Array]) -> Fibres:
+    def weighted(beginnings: Array, endings: Array) -> Array:
+        k = beginnings.shape[1]
+        before = np.outer(_products(roots, beginnings), roots[k])[..., None]
+        return fibres(beginnings, endings) * (before * _products(roots[k + 1 :], endings))
+
+    return weighted
 
 
 def _sweep(
@@ -87,6 +114,10 @@ def _sweep(
 
 def _backwards(fibres: Fibres) -> Fibres:
     return lambda beginnings, endings: fibres(endings[:, ::-1], beginnings[:, ::-1]).swapaxes(0, 2)
+
+
+def _root_mean_square(train: Train) -> float:
+    return float(algebra.norms([core / math.sqrt(core.shape[1]) for core in train])[0])
 
 
 def _largest(train: Train) -> Array:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from khcli.engine.stopping import Ending, Stop
 from khcli.engine.trail import Candidate
-from khcli.methods.tensor_train.core.algebra import ROUNDING
+from khcli.methods.tensor_train.core.algebra import ROUNDING, on_one_thread
 from khcli.methods.tensor_train.modes.mean_field import Basis, mean_field_basis
 from khcli.methods.tensor_train.modes.sweeps import Modes, lowest_modes
 from khcli.models.piecewise import gauss
@@ -45,6 +45,7 @@ class TrainModesSolver(ModesSolver):
     def facts(self) -> dict[str, Any]:
         return {**super().facts(), "rank": self.solution.network.rank}
 
+    @on_one_thread
     def step(self) -> Candidate:
         state = self.working_state or {
             "window": self.well.window,

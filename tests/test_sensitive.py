@@ -49,6 +49,18 @@ def test_a_solution_that_rounding_decides_gets_a_warning_and_no_other_method(equ
     assert found.error_estimate > 0.1 and "hardly determines" in found.warnings[0]
 
 
+def test_a_jump_that_is_ignored_is_repeated_at_the_end():
+    solver = solved(
+        {
+            "variables": {"x": [-1, 1]},
+            "equation": "diff(where(x > 0, 100, 1)*u_x, x) = 0",
+            "conditions": {"x_min": "u = 0", "x_max": "u = 1"},
+        }
+    )
+    found = assess(solver, solver.estimate())
+    assert not found.meets_accuracy and "regions" in found.warnings[0]
+
+
 def test_the_tail_of_a_slow_sequence_is_its_sum():
     changes = [0.9**k for k in range(400)]
     assert tail(changes[:5]) == pytest.approx(sum(changes[5:]))

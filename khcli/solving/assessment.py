@@ -10,9 +10,11 @@ from khcli.jets import Needs
 from khcli.problems.domains.corners import find_corners
 from khcli.problems.domains.sources import TESTING, generator, uniform
 from khcli.problems.integrals import is_linear
+from khcli.problems.symbolic.hints import JUMP_IN_SPACE, JUMP_IN_TIME
 from khcli.solving.evaluation import as_solved, field_errors, known_values, relative_error
 from khcli.solving.last_check.verdict import Verdict, judge
 
+IGNORED_JUMPS = (JUMP_IN_SPACE, JUMP_IN_TIME)  # no residual shows these, so the end repeats them
 COLLAPSED = 0.5  # the estimate from which nothing of the solution can be trusted
 CONVERGED = 1e-2  # the largest relative residual that draws no warning, if there is no estimate
 NOTHING = 1e-3  # of the size that was expected: a solution within it of a constant is that
@@ -57,6 +59,7 @@ def assess(solver: Solver, estimate: Estimate | str) -> Assessment:
         *([] if refuted else _doubts(solver, estimate, residuals)),
         *_overfitting(solver, held_out, residuals),
         *solver.warnings(),
+        *(text for text in problem.warnings if text.endswith(IGNORED_JUMPS)),
     ]
     meets = bool(made and solver.meets_accuracy(made) and not warnings)
     return Assessment(

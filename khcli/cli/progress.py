@@ -110,16 +110,13 @@ class SweepDisplay(Display, SweepObserver):
         else:
             text = f"{result['status']}: {result['message']}"
         say(wrapped(f"[{ended}/{total}] {name}: {text}", indent=4))
-        now = time.monotonic()
-        if (
-            ended < total
-            and not self.live
-            and (ended == 1 or now - self.forecast >= FORECAST_SECONDS)
-        ):
-            left, self.forecast = (now - self.began) / ended * (total - ended), now
-            say(f"    At this pace, about {duration(left)} are left")
         for warning in result["warnings"] if is_finished else ():
             say(f"    Warning: {warning}", "yellow")
+        now = time.monotonic()
+        is_due = ended == 1 or now - self.forecast >= FORECAST_SECONDS
+        if is_due and ended < total and not self.live:
+            left, self.forecast = (now - self.began) / ended * (total - ended), now
+            say(f"Time left, at this pace: about {duration(left)}")
 
     def jobs_progress(self, ended: int, total: int, seconds: float) -> None:
         left = f"  {duration(seconds / ended * (total - ended))} left" if ended else ""

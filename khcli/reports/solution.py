@@ -9,7 +9,7 @@ import numpy as np
 
 from khcli.reports.maps import colours, draw_image, draw_vectors, error_colours
 from khcli.reports.shown import Array, Quantity, quantities, ticks
-from khcli.reports.style import Heading, panels, plain
+from khcli.reports.style import Heading, log_ticks, panels, plain
 
 Draw = Callable[[Any], None]  # fills one panel's axes
 ERROR, ESTIMATE = "pointwise error", "estimated error"
@@ -110,7 +110,9 @@ class _Figure:
         bar.set_label(
             plain(label if self.aspect > 0.7 else label.replace(" error of", "\nerror of"))
         )
-        if "norm" not in style:
+        if "norm" in style:
+            log_ticks(bar.ax.yaxis)
+        else:
             bar.formatter.set_useOffset(False)
         bar.ax.yaxis.set_offset_position("left")
 

@@ -82,7 +82,7 @@ def panels(
         yield all_axes
         for axis in (axis for axes in all_axes for axis in (axes.xaxis, axes.yaxis)):
             if axis.get_scale() == "log" and isinstance(axis.get_major_locator(), LogLocator):
-                _log_ticks(axis)
+                log_ticks(axis)
         _lay_out(figure, width * columns, heading or Heading())
         if path:
             write_atomic(path, figure.png(DPI))
@@ -139,7 +139,7 @@ def unify(all_axes: list[Any]) -> None:
         figure.legend(entries.values(), entries, loc="center right", ncols=columns)
 
 
-def _log_ticks(axis: Any) -> None:
+def log_ticks(axis: Any) -> None:
     """Powers of ten in plain text, which is quicker than mathtext; decimals in a narrow range."""
     low, high = axis.get_view_interval()
     axis.set_minor_locator(NullLocator())

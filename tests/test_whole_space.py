@@ -240,7 +240,7 @@ def test_a_definition_named_inf_keeps_its_meaning():
         (HEAT | {"holes": {"pin": {"from": -2, "to": 2}}}, "a solid that is no ball"),
         (REGULATOR | {"focus": {"x1": 0}}, "finite range for x2"),
         (HEAT | {"variables": {"x": LINE, "t": [0, "inf"]}}, "time needs a finite range"),
-        (HEAT | {"conditions": {"x_max": "u = 0"}}, "this end is infinite"),
+        (HEAT | {"conditions": {"x_max": "u = 0"}}, "the initial value is missing"),
         (HEAT | {"periodic": "x"}, "x has an infinite range"),
         (HEAT | {"equation": "u_t = -u_xx"}, "diffusion runs backwards"),
         (HEAT | {"equation": "u_tt = u_xx"}, "not of first order in time"),

@@ -1,12 +1,14 @@
 """`make bench-paper`: the paper's tables under recipe=fast, and a few cells under other keys.
 
 It takes some hours. Run it again to go on: a finished table is a file in results/tables/, and a
-finished run a row of results/runs.csv. Arguments choose tables and runs by their names, and
-jobs=N goes to `khorder reproduce`. It rewrites docs/paper.md and docs/paper-tables.md.
+finished run a row of results/runs.csv or results/choices.csv. Arguments choose tables and runs by
+their names, and jobs=N goes to `khorder reproduce`. It rewrites docs/paper.md and
+docs/paper-tables.md.
 """
 
 import sys
 
+import choices
 import claims
 import pandas as pd
 from common import RESULTS, ROOT, append, hardware, khorder, markdown, publish, read, shrink, train
@@ -130,18 +132,21 @@ def report() -> None:
             if ("recipe=paper" in keys) == protocol
         ]
         publish("paper.md", mark, markdown(["run", "error", "lowest seen", "the paper's"], rows))
+    choices.report()
 
 
 if __name__ == "__main__":
     keys = [word for word in sys.argv[1:] if "=" in word]
-    every = [*catalog.names("table"), *RUNS]
+    every = [*catalog.names("table"), *RUNS, *choices.RUNS]
     names = [word for word in sys.argv[1:] if "=" not in word and word != "none"]
     if unknown := set(names) - set(every):
         sys.exit(f"unknown: {', '.join(unknown)}; choose among {', '.join(every)}, or none")
     if any(not key.startswith(("jobs=", "hydra")) for key in keys):
         sys.exit("the published tables take no keys but jobs and a launcher")
     for name in names or ([] if "none" in sys.argv else every):
-        if name in RUNS and name not in set(read(LONG, "run").run):
+        if name in choices.RUNS:
+            choices.measure(name)
+        elif name in RUNS and name not in set(read(LONG, "run").run):
             measure_run(name)
         elif name not in RUNS and not (TABLES / f"{name}.csv").exists():
             measure_table(name, keys)

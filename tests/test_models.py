@@ -34,10 +34,10 @@ NEEDS = [
 ]
 
 
-def build(network, activation="tanh", scaled=True, sizes=(3, 2, 5, 2, 7, 4)):
+def build(network, activation="tanh", scaled=True, sizes=(3, 2, 5, 2, 7, 4), **more):
     torch.manual_seed(0)
     blueprint = Blueprint(
-        f"khcli.models.{network}", LOWER, UPPER, *sizes, activation, scaled, OPTIONS
+        f"khcli.models.{network}", LOWER, UPPER, *sizes, activation, scaled, OPTIONS, **more
     )
     model = Solution(blueprint, offset=3.0, scale=2.0).double()
     with torch.no_grad():
@@ -96,6 +96,14 @@ def path(request, monkeypatch):
 @pytest.mark.parametrize("needs", NEEDS)
 def test_jets_equal_nested_autograd(path, network, needs):
     model, points = build(network), pooled_points()
+    assert_equals_autograd(model, points, needs)
+    assert_equals_autograd(model, Points(points.x), needs)
+
+
+@pytest.mark.parametrize("needs", NEEDS)
+def test_activated_inner_outputs(path, needs):
+    model, points = build(NETWORKS[0], activate_inner=True), pooled_points()
+    assert not torch.allclose(model(points.x), build(NETWORKS[0])(points.x))
     assert_equals_autograd(model, points, needs)
     assert_equals_autograd(model, Points(points.x), needs)
 

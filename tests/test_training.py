@@ -265,6 +265,13 @@ def test_minutes_bound_a_run_and_fit_its_schedule(file, monkeypatch):
     assert all("time" in stage["stopped"] and stage["steps"] for stage in trainer.progress.stages)
 
 
+def test_the_boundarys_loss_can_be_summed_over_the_faces():
+    keys = "problem=poisson10d_low", "recipe=paper", "p=2", "hw=3", "gw=3", "points=16"
+    mean, summed = (objective_for(*keys, f"boundary_loss={way}")[1] for way in ("mean", "sum"))
+    inside, boundary = mean.gradient(mean.draw(0))
+    assert summed.gradient(summed.draw(0)) == pytest.approx([inside, 20 * boundary], rel=1e-5)
+
+
 def test_tnn_loss_equals_a_quadrature_of_its_residual():
     keys = "problem=poisson5d_tensor", "problem.d=3", "model=tnn", "points=12"
     _, objective = objective_for(*keys, "model.options.width=5", "model.options.rank=3")

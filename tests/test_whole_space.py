@@ -263,6 +263,7 @@ def test_mistakes(spec, message):
         ({"recipe": "paper"}, "recipe=paper cannot run"),
         ({"hw": 9}, "no use for hw"),
         ({"optimizer": "adam"}, "no use for optimizer"),
+        ({"activate_inner": True}, "no use for activate_inner"),
         ({"gw": 500}, "gw up to 64"),
     ],
 )

@@ -102,6 +102,7 @@ class Config:
     gw: int | str | None = None
     inner_outputs: int | str | None = None
     activation: str | None = None
+    activate_inner: bool = False  # whether khorder's activation follows the inner outputs too
     tanh_gain: float = 1.0  # the factor on a tanh net's first weights
     input_std: float | None = None  # of the input layer's first weights; 0 leaves them as they are
 
@@ -116,6 +117,7 @@ class Config:
     boundary_points: int | str | None = None
     weights: str = "scaled"
     beta: float | None = None
+    boundary_loss: str = "mean"
     seed: int = 0
 
     # The machine and the output.
@@ -154,7 +156,14 @@ class Config:
         return Config(**{**LATER_KEYS, **stored, **groups})
 
 
-LATER_KEYS: dict[str, Any] = {"tanh_gain": 1.0, "input_std": 0.0, "accuracy": None, "slice": None}
+LATER_KEYS: dict[str, Any] = {
+    "tanh_gain": 1.0,
+    "input_std": 0.0,
+    "accuracy": None,
+    "slice": None,
+    "activate_inner": False,
+    "boundary_loss": "mean",
+}
 """The keys that a stored config may lack, with the values that such a run had."""
 
 COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_points")
@@ -163,6 +172,7 @@ COUNTS = ("p", "hd", "hw", "gd", "gw", "inner_outputs", "points", "boundary_poin
 CHOICES = {
     "activation": (AUTO, "tanh", "relu", "silu", "sin"),
     "weights": ("annealing", "fixed", "scaled"),
+    "boundary_loss": ("mean", "sum"),
     "dtype": ("float32", "float64"),
 }
 

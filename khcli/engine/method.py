@@ -18,7 +18,10 @@ from khcli.engine.solver import Setup, Solver
 from khcli.models.solution import Solution
 from khcli.problems.problem import Problem
 
-TRAINING_KEYS = "optimizer", "sampler", "then", "steps", "weights", "beta", "tanh_gain", "input_std"
+TRAINING_KEYS = (
+    *("optimizer", "sampler", "then", "steps", "weights", "beta", "boundary_loss"),
+    *("activate_inner", "tanh_gain", "input_std"),
+)
 EXTRAS = {
     "guess": "it cannot start from a `guess`",
     "integrals": "an equation holds an integral",

@@ -17,7 +17,7 @@ from khcli.models.basis import (
 from khcli.models.initial_layer import layer_jet, layer_value, times
 from khcli.models.jet_ops import kernels
 from khcli.models.jet_ops.interpolation import interpolated
-from khcli.models.jet_ops.operations import UNIVARIATE, gather, mixing
+from khcli.models.jet_ops.operations import ACTIVATIONS, UNIVARIATE, activate, gather, mixing
 from khcli.models.layers import Dense, dense_size
 from khcli.models.network import Blueprint, Network
 
@@ -32,6 +32,7 @@ class KHOrder(Network):
 
     The first outer layer is a sum Σ_i W_i h(x_i), of which ∂/∂x_i touches only block i.
     Coordinates of one group have the same W_i, so u is symmetric in them.
+    With `activate_inner`, h ends in the activation, which bounds what the outer net receives.
     With an initial layer Φ, the outer net has two outputs, and u = g_0 + Φ g_1.
     """
 
@@ -99,7 +100,8 @@ class KHOrder(Network):
 
     @classmethod
     def starts_from_waves(cls, blueprint: Blueprint) -> bool:
-        return (blueprint.hd, blueprint.gd, blueprint.activation) == (1, 1, "sin")
+        b = blueprint
+        return (b.hd, b.gd, b.activation) == (1, 1, "sin") and not b.activate_inner
 
     @staticmethod
     def size(blueprint: Blueprint) -> int:
@@ -110,7 +112,8 @@ class KHOrder(Network):
         alike = sum(b.groups.count(group) > 1 for group in b.groups)
         shared = f", symmetric in {alike} variables" * bool(alike)
         layer = ", with an initial layer" * bool(b.initial_layer)
-        return f"{super().describe()}, {b.inner_outputs} inner outputs{shared}{layer}"
+        outputs = f"{b.inner_outputs} {'activated ' * b.activate_inner}inner outputs"
+        return f"{super().describe()}, {outputs}{shared}{layer}"
 
     @classmethod
     def work(cls, blueprint: Blueprint, needs: Needs) -> tuple[int, int]:
@@ -122,6 +125,7 @@ class KHOrder(Network):
     def forward(self, s: Tensor) -> Tensor:
         basis = lagrange(s, self.blueprint.p)[0].to(self.like.dtype)
         h = self.inner(basis)
+        h = ACTIVATIONS[self.blueprint.activation][0](h) if self.blueprint.activate_inner else h
         h = self._members.T @ h if self.blueprint.groups else h
         g, layer = self.outer(h.flatten(1)), self.blueprint.initial_layer
         return g[:, 0] + layer_value(layer, s).to(g.dtype) * g[:, 1] if layer else g[:, 0]
@@ -183,11 +187,12 @@ class KHOrder(Network):
 
     def _inner_jet(self, s: Tensor, needs: Needs) -> Tensor:
         """[...] -> [order+1, ..., m]."""
-        first, along = self.inner.stack[0], UNIVARIATE[needs.order]
+        b, first, along = self.blueprint, self.inner.stack[0], UNIVARIATE[needs.order]
         if first.out_features < first.in_features and first.tape is None:
-            return self.inner.finish(interpolants(s, first.weight, needs.order), along)
-        basis = basis_jet(s, self.blueprint.p, needs.order).to(first.weight.dtype)
-        return self.inner.jet(basis, along)
+            h = self.inner.finish(interpolants(s, first.weight, needs.order), along)
+        else:
+            h = self.inner.jet(basis_jet(s, b.p, needs.order).to(first.weight.dtype), along)
+        return activate(b.activation, h, h.new_zeros(h.shape[-1]), along) if b.activate_inner else h
 
     def _summed(self, h: Tensor, needs: Needs) -> Tensor:
         """The inner jets [order+1, N, d, m] -> the jet of each group's sum, [C, N, G·m]."""

@@ -42,6 +42,7 @@ class Blueprint:
     mesh: dict[str, Any] = field(default_factory=dict)  # the cells of a spectral model
     gain: float = 1.0  # a factor on every layer's initial weights
     input_std: float = 0.0  # unless 0, the input layer's weights start with this spread
+    activate_inner: bool = False  # the activation follows an inner net's outputs too
     fields: int = 1
     groups: list[int] = field(default_factory=list)  # of each coordinate, if some share weights
     initial_layer: dict[str, Any] = field(default_factory=dict)  # see initial_layer.py

@@ -3,7 +3,7 @@
 from khcli import limits
 from khcli.analysis.posedness.whole_space import MANY_VARIABLES, obstacle
 from khcli.config.schema import AUTO, COUNTS, KHORDER, NEWTON, changed
-from khcli.engine.method import Method, Request
+from khcli.engine.method import TRAINING_KEYS, Method, Request
 from khcli.engine.solver import Setup, Solver
 from khcli.errors import InputError
 from khcli.methods.narrow.plan import NarrowPlan
@@ -57,7 +57,7 @@ def _fixed_sizes(request: Request) -> dict[str, int]:
         raise InputError(f"recipe=paper cannot run: {start}; use fast or precise")
     named = {key: getattr(config, key) or problem.settings.get(key) for key in COUNTS}
     fixed = {key: value for key, value in named.items() if isinstance(value, int)}
-    keys = ["sampler", "then", "weights", "beta", "tanh_gain", "input_std", "spectrum"]
+    keys = [key for key in (*TRAINING_KEYS, "spectrum") if key not in ("optimizer", "steps")]
     keys += ["optimizer"] * (config.optimizer.name != NEWTON)
     refused = [key for key in fixed if key not in MOST]
     refused += changed(config, keys)

@@ -38,6 +38,7 @@ class NetworkPlan(SurveyedPlan):
     beta: float
     dtype: str
     tolerance: float
+    boundary_loss: str = "mean"
     wall_fade: float = 0.0  # unless 0, residuals weigh less within this distance of given values
     scaled_damping: bool = False  # Gauss-Newton damps each parameter by its own sensitivity
     initial_share: float = 0.0  # of the boundary's points and weight, at least, for initial values

@@ -72,6 +72,7 @@ class Planner:
             stages=stages,
             weights=config.weights,
             beta=beta if config.beta is None else config.beta,
+            boundary_loss=config.boundary_loss,
             dtype=dtype,
             tolerance=config.tolerance,
         )
@@ -128,6 +129,7 @@ class Planner:
             start="smooth" if self._automatic else "xavier",
             wedges=self._wedges,
             gain=config.tanh_gain if tanh else 1.0,
+            activate_inner=config.activate_inner,
             fields=len(problem.fields),
             **shape,
         )

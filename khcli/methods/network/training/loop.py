@@ -51,6 +51,11 @@ def build_objective(
     plan: NetworkPlan, stage: Stage, problem: Problem, solution: Solution, beta: float, team: Team
 ) -> Objective:
     scales = plan.survey.term_scales if plan.weights == "scaled" else [1.0] * len(problem.terms)
+    if plan.boundary_loss == "sum":  # of the faces' means, which on a cube is this multiple
+        root = math.sqrt(len(problem.boundary.parts))
+        scales = [
+            s / root if t.on_boundary else s for s, t in zip(scales, problem.terms, strict=True)
+        ]
     counts = allot(problem.terms, stage.points, stage.boundary_points, plan.initial_share)
     kind = Objective if plan.blueprint.kind.collocated else QuadratureObjective
     corners = (

@@ -9,7 +9,7 @@ from torch import Tensor
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Ending, Stop, Stopped
 from khcli.engine.tail import tail
-from khcli.engine.trail import CONVERGING, MARGIN, Candidate, Patience, Trail
+from khcli.engine.trail import BLOWN_UP, CONVERGING, MARGIN, Candidate, Patience, Trail
 from khcli.methods.spectral.cells import Mesh
 from khcli.methods.spectral.mesh import first_mesh
 from khcli.methods.spectral.newton import Guess
@@ -75,14 +75,16 @@ class Loop:
         except BaseException:
             self.meter.spent = spent
             raise
-        errors, misled = new.errors, False
+        errors, misled, growth = new.errors, False, float((new.norms / expected).max())
+        # The weak modes of a round that has blown up are not those of the solution.
+        sound = growth < BLOWN_UP or all(term.linear for term in self.problem.terms)
         if last:
             change = float((self._change(last, new) / new.scales).max())
             self.changes = [*self.changes[-2:], change]
             errors = (errors * _doubt(last, new, change)).fmax(tail(self.changes) * new.scales)
         if self.best and self.errors is not None:  # they cannot both be right, if they differ more
             self.errors = self.errors.fmax(self._change(self.best, new) - errors)
-            if new.hidden[0] > MOSTLY and new.residual < self.best.residual:
+            if sound and new.hidden[0] > MOSTLY and new.residual < self.best.residual:
                 # What may hide from this round was hidden from the coarser one too.
                 misled = float((errors / new.scales).max()) > MOST_DOUBT * self.estimate
                 self.errors = self.errors.fmax(errors * self.best.scales / new.scales)
@@ -90,13 +92,13 @@ class Loop:
         self.last, self.last_errors, self.expected = new, errors, expected
         self.last_error = float((errors / new.scales).max())
         self.rest, self.scales, self.cost = rest, scales, self.meter.spent - spent
-        rounded = all(each and each.hidden[1] > MOSTLY for each in (last, new))
+        rounded = sound and all(each and each.hidden[1] > MOSTLY for each in (last, new))
         return Candidate(
             error=self.last_error,
             estimate=self.last_error * float((new.scales / new.norms).max()),
             params=len(new.solution.coefficients),
             action=_in_words(new),
-            growth=float((new.norms / expected).max()),
+            growth=growth,
             next_cost=self.cost,
             afresh=misled,
             lacking=new.hidden[0] - new.hidden[1] > MOSTLY and self.meter.spent < THOROUGH,

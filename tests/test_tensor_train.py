@@ -151,8 +151,10 @@ def test_variables_that_are_tied_stand_side_by_side():
 def test_the_model_has_the_derivatives_that_autograd_finds():
     network = train(KINDS["complex, with absorbing walls"], accuracy=1e-2).solution.network
     needs = Needs((0, 3), (((0, 0, 1.0), (1, 2, 0.5)),), ((1, 1, 3),))
-    s = 2 * seeded()(9, 4) - 1
-    assert torch.allclose(network.jet(s, needs), autograd_jet(network, s, needs))
+    scattered = 2 * seeded()(9, 4) - 1
+    grid = torch.cartesian_prod(*(scattered[:n, k] for k, n in enumerate([4, 1, 5, 1])))
+    for s in scattered, grid:
+        assert torch.allclose(network.jet(s, needs), autograd_jet(network, s, needs))
 
 
 ROUGH = {**CUBE, "equation": "-laplace(u) = 1", "conditions": {"rest": "u = 0"}}

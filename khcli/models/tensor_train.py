@@ -19,6 +19,8 @@ from khcli.models.network import Blueprint, Network
 from khcli.models.piecewise import differentiation
 
 REACH = 1.001  # of a piece's half width: further out, a polynomial of high degree would explode
+MOST_SHARED = 512  # distinct coordinates, up to which a factor is formed at each
+AT_ONCE = 2**20  # numbers in flight, otherwise
 
 
 class TensorTrain(Network):
@@ -101,8 +103,9 @@ class TensorTrain(Network):
         return jet.flatten(0, 1)
 
     def footprint(self, needs: Needs, pooled: bool) -> int:
-        widest = max(len(core) * core.shape[2] * core.shape[3] for core in self.cores)
-        return max(widest // 4, *map(len, self.bases), needs.channels)
+        """Of the partial products alone, since each factor takes its points a few at a time."""
+        ranks = sum(len(core) * core.shape[1] for core in self.cores)
+        return max(ranks * self.blueprint.fields // 8, needs.channels, 16)
 
 
 class Pieces:
@@ -136,21 +139,42 @@ class Pieces:
 
 
 class _Factor:
-    """G_k at N points. On a slice most coordinates are the same for all, and then N is 1."""
+    """G_k at N points. On a grid or a slice they share few coordinates, and G is formed at each."""
 
     def __init__(self, train: TensorTrain, k: int, s: Tensor) -> None:
         self.core, self.series, self.pieces = train.core(k), train.bases[k], train.pieces[k]
-        self.s = s[:1] if (s == s[:1]).all() else s
+        self.s, self.groups = s, list[Tensor]()
+        distinct, which, counts = s.unique(return_inverse=True, return_counts=True)
+        if len(distinct) <= min(max(len(s) // 4, 1), MOST_SHARED):
+            self.s, self.groups = distinct, list(which.argsort().split(counts.tolist()))
 
     def times(self, rows: Tensor, orders: list[int], backward: bool = False) -> list[Tensor]:
-        """[N, F, r] -> [N, F, r′] for each of these derivatives of G; or from r′ to r."""
-        table = self.pieces.polynomials(self.s)
-        functions = [table @ self.pieces.derivative(self.series, order) for order in orders]
+        """[N or 1, F, r] -> [N or 1, F, r′] for each of these derivatives of G; or from r′ to r."""
+        series = torch.stack([self.pieces.derivative(self.series, order) for order in orders])
         core = self.core.transpose(0, 2) if backward else self.core
-        if len(self.s) == 1:
-            return [rows @ (each[0] @ core) for each in functions]
-        halves = (rows @ core.flatten(1)).unflatten(2, core.shape[1:])
-        return list((torch.stack(functions, 1)[:, None] @ halves).unbind(2))
+        if self.groups:
+            return [self._shared(rows, each @ core) for each in self._functions(self.s, series)]
+        flat, found = core.flatten(1), []
+        step = max(AT_ONCE // max(rows.shape[1] * flat.shape[1], series.shape[1]), 128)
+        rows = rows.expand(len(self.s), -1, -1)
+        for own, s in zip(rows.split(step), self.s.split(step), strict=True):
+            halves = (own @ flat).unflatten(2, core.shape[1:])
+            found.append(self._functions(s, series).transpose(0, 1)[:, None] @ halves)
+        return list(torch.cat(found).unbind(2))
+
+    def _functions(self, s: Tensor, series: Tensor) -> Tensor:
+        """[orders, N, n]."""
+        return self.pieces.polynomials(s) @ series
+
+    def _shared(self, rows: Tensor, matrices: Tensor) -> Tensor:
+        """With G [r, ·, r′] at each of the distinct coordinates."""
+        if len(self.groups) == 1:
+            return rows @ matrices[:, 0]
+        rows = rows.expand(sum(map(len, self.groups)), -1, -1)
+        found = rows.new_empty(*rows.shape[:2], matrices.shape[2])
+        for group, matrix in zip(self.groups, matrices.unbind(1), strict=True):
+            found[group] = rows[group] @ matrix
+        return found
 
 
 Places = tuple[int, ...]

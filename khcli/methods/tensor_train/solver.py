@@ -27,13 +27,13 @@ TRIAL = 0.25  # of the budget: what it may spend with no good solution, if anoth
 SHORTEST_TRIAL = 5.0  # seconds: with less in all, no other method would get anywhere
 TOO_DEAR = "its ranks do not stay low: a quarter of the budget gave no fair solution"
 DEAR = 0.1  # of the budget that is left: after so dear a round, the next aims at the least gain
-LEAST_MARGIN = 1.1
+LONG_ROUND, LEAST_MARGIN = 8.0, 1.1  # seconds of work; and the margin after so dear a round
 PICTURED = 10**5  # points, at which a picture may ask for the error
 
 
 class TrainSolver(Solver[SurveyedPlan]):
     """State: the `last` level, which is yet to be measured, with its `cost` and the `surprise` of
-    the one before; and the `kept` solution's errors, with the better one that showed them."""
+    the one before; and the `kept` solution's errors, with the other one that showed them."""
 
     optimizer = "galerkin"
     fresh_points = 1000  # each costs as much as the square of the rank
@@ -51,8 +51,11 @@ class TrainSolver(Solver[SurveyedPlan]):
     @property
     def aim(self) -> float:
         """The estimate is a measurement, so a dear round is not taken for the margin's sake."""
-        is_dear = self.working_state.get("cost", 0.0) > DEAR * self.plan.budget
-        return super().aim * (self.margin / LEAST_MARGIN if is_dear else 1.0)
+        return super().aim * (self.margin / LEAST_MARGIN if self._is_dear else 1.0)
+
+    @property
+    def _is_dear(self) -> bool:
+        return bool(self.working_state.get("cost", 0.0) > LONG_ROUND)
 
     def blank(self) -> Solution:
         return stored.zero(self.problem)
@@ -78,7 +81,18 @@ class TrainSolver(Solver[SurveyedPlan]):
             return self._unmeasured(last, stopped.ending)
         errors = np.hypot(distance(last, better), better.shortfall * better.variations)
         cost, self._latest = meter.spent - spent, (stored.pack(better), better)
-        error = float((errors / better.variations).max())
+        error, twin = float((errors / better.variations).max()), self._latest[0]
+        surprise, left = (
+            max(error / last.doubt, 1.0),
+            max(better.doubt / last.doubt, 1 / LEAST_GAIN),
+        )
+        self.working_state = {**state, "last": twin, "cost": cost, "surprise": surprise}
+        # Just short of the aim, the better one is kept unmeasured, to save a dearer round.
+        is_foreseen = self._is_dear and left * error <= self.aim < error
+        if is_foreseen:
+            twin, last, error, errors = stored.pack(last), better, left * error, left * errors
+        self.working_state["foreseen"] = is_foreseen
+
         fields = (errors / better.norms.clip(better.variations)).clip(max=LARGEST)
         self._model = stored.as_model(ladder, last)
         scales = first_sizes(self.plan.survey, len(self.problem.fields))[1][ladder.form.fields]
@@ -87,17 +101,12 @@ class TrainSolver(Solver[SurveyedPlan]):
             "of_variation": min(error, LARGEST),
             "over_survey": float((better.variations * ladder.sizes / scales.numpy()).max()),
             "varies": bool(better.norms.any() and better.varying > 2 * LEAST_VARIATION),
-        }
-        self.working_state = {
-            **state,
-            "last": self._latest[0],
-            "cost": cost,
-            "surprise": max(error / last.doubt, 1.0),
+            "better": twin,
         }
         self.log(self._model, {"loss": error**2}, float(fields.max()))
-        network = self._model.network
+        network, afresh = self._model.network, state.get("foreseen", False)
         size, words = network.blueprint.size, network.describe()
-        return Candidate(error, float(fields.max()), size, words, next_cost=cost)
+        return Candidate(error, float(fields.max()), size, words, next_cost=cost, afresh=afresh)
 
     def _level(self, packed: State) -> Level:
         """The latest is at hand, with all that has been worked out about it."""
@@ -130,8 +139,7 @@ class TrainSolver(Solver[SurveyedPlan]):
             meter.limit, meter.overdraft = limit, overdraft
 
     def keep(self) -> Solution:
-        kept: State = self._judged and {**self._judged, "better": self.working_state["last"]}
-        self.working_state = {**self.working_state, "kept": kept}
+        self.working_state = {**self.working_state, "kept": self._judged}
         return self._model
 
     def twin(self) -> Solution | None:

@@ -142,6 +142,13 @@ def test_a_narrow_peak_is_not_missed(peak, mass):
     assert float(solver.solution.jet(x, Needs()).mean()) == pytest.approx(2, rel=3e-3)
 
 
+def test_a_peak_that_underflows_at_nearly_every_point():
+    spec = {**POISSON, "d": 10, "exact": "exp(-1000*sum((x[j] - 0.4)^2, j, 1, d))"}
+    solver = train(spec, accuracy=1e-2)
+    assert errors(solver, np.full((1, 10), 0.4), np.ones(1))[0] < 1e-2
+    assert not assess(solver, solver.estimate()).warnings
+
+
 def test_variables_that_are_tied_stand_side_by_side():
     problem, _ = planned({**POISSON, "d": 6, "exact": "sum(sin(9*x[j]*x[j+3]), j, 1, 3)"})
     places = np.argsort(axis_order(weak_form(problem), problem.space))

@@ -28,6 +28,7 @@ SHORTEST_TRIAL = 5.0  # seconds: with less in all, no other method would get any
 TOO_DEAR = "its ranks do not stay low: a quarter of the budget gave no fair solution"
 DEAR = 0.1  # of the budget that is left: after so dear a round, the next aims at the least gain
 LONG_ROUND, LEAST_MARGIN = 8.0, 1.1  # seconds of work; and the margin after so dear a round
+LEAST_SIZE = 1e-50  # as a field's unit: a survey that has seen only a peak's tails guesses far less
 PICTURED = 10**5  # points, at which a picture may ask for the error
 
 
@@ -42,7 +43,7 @@ class TrainSolver(Solver[SurveyedPlan]):
     @cached_property
     def ladder(self) -> Ladder:
         offsets, scales = first_sizes(self.plan.survey, len(self.problem.fields))
-        return Ladder(self.problem, offsets.hypot(scales).numpy(), self.meter)
+        return Ladder(self.problem, offsets.hypot(scales).numpy().clip(LEAST_SIZE), self.meter)
 
     @property
     def patience(self) -> Patience:

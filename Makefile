@@ -5,7 +5,8 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-fooling bench-alarms bench-newton bench-whole-space bench-paper gallery which-method reproduce-tables
+	bench-fooling bench-alarms bench-newton bench-train bench-whole-space bench-paper \
+	gallery which-method reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
@@ -45,6 +46,9 @@ bench-alarms: .venv/.bench
 
 bench-inverse: .venv/.bench
 	$(BIN)/python benchmarks/inverse.py $(ARGS)
+
+bench-train: .venv/.bench
+	$(BIN)/python benchmarks/tensor_train.py $(ARGS)
 
 bench-whole-space: .venv/.dev
 	$(BIN)/python benchmarks/whole_space.py $(ARGS)

@@ -20,7 +20,10 @@ PICTURES, OUTPUTS = ROOT / "docs" / "figures" / "gallery", ROOT / "outputs"
 LARGEST = (1000, 800)  # pixels
 GROUPS = {"examples": "First examples", "hard": "Hard problems", "fields": "Several fields"}
 FLATTERED = 10  # times the error, from which the error against the variation is given too
-WHOLE_SPACE = sorted(path.stem for path in (ROOT / "examples" / "whole_space").glob("*.yaml"))
+MANY, WHOLE_SPACE = (
+    sorted(path.stem for path in (ROOT / "examples" / folder).glob("*.yaml"))
+    for folder in ("many", "whole_space")
+)
 REPEATED = {  # the case of inverse.py, and the picture
     "spreading": ("spreading from its file", "solution.png"),
     "lorenz": ("lorenz", "solution.png"),
@@ -53,6 +56,13 @@ def forward_entries() -> Iterator[Entry]:
             text += f" with {run.model}."
             drawn = OUTPUTS / "refine" / f"{group}-{run.problem}" / "solution.png"
             yield Entry(title, run.problem, text, drawn)
+
+
+def many_entries() -> Iterator[Entry]:
+    runs = pd.read_csv(RESULTS / "tensor_train.csv").query("group == 'examples' and at == 0")
+    for name, run in runs.set_index("name").loc[MANY].iterrows():
+        text = f"{figures(run.error, run.estimate, run.seconds)} with {run.method}."
+        yield Entry("Many variables", name, text, OUTPUTS / "tensor_train" / name / "solution.png")
 
 
 def whole_space_entries() -> Iterator[Entry]:
@@ -98,7 +108,7 @@ def markdown(entry: Entry) -> str:
 
 def report() -> None:
     sections: dict[str, list[str]] = {}
-    for entry in (*forward_entries(), *whole_space_entries(), *repeated_entries()):
+    for entry in (*forward_entries(), *many_entries(), *whole_space_entries(), *repeated_entries()):
         sections.setdefault(entry.section, [f"## {entry.section}"]).append(markdown(entry))
     publish("gallery.md", "gallery", "\n\n".join(map("\n\n".join, sections.values())))
 
@@ -113,6 +123,8 @@ def measure() -> None:
     run("refine.py", *GROUPS)
     if names := [entry.name for entry in forward_entries() if undrawn(entry.name)]:
         run("refine.py", *GROUPS, *names, "again=true")
+    if any(map(undrawn, MANY)):
+        run("tensor_train.py", "examples", "again=true")
     if names := list(filter(undrawn, WHOLE_SPACE)):
         run("whole_space.py", *names)
     if cases := [case for name, (case, _) in REPEATED.items() if undrawn(name)]:

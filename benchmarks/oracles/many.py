@@ -1,9 +1,11 @@
 """Oracles for examples/many: problems on a box in more than three variables."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 from numpy import cos, exp, outer, pi, sin
+from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from .methods import gauss, sine_coefficients
 from .oracle import Array, box, oracle
@@ -35,26 +37,58 @@ def room5d(points: Array, resolution: int) -> Array:
     return early.sum(1) + exp(-last * divisors) / divisors @ shells
 
 
-def damped_room(points: Array, sides: Sequence[float], k: float, resolution: int) -> Array:
+def damped_room(
+    points: Array, sides: Sequence[float], k: float, sharpness: float, resolution: int
+) -> Array:
     """−Δu − k² (1 + 0.1 i) u = a bell, as ∫ exp(s k² (1 + 0.1 i)) Π_j exp(s ∂_j²) bell_j ds.
 
     The path of s is a ray near the imaginary axis, along which every mode decays.
     """
     ray, shift = exp(1j * (pi / 2 - 0.04)), k**2 * (1 + 0.1j)
-    panels = int((60 + 100_000 / k**2) * resolution / 2)
+    panels = int((60 + 1700 * sharpness / k**2) * resolution / 2)
     edges = 400 / k**2 * np.linspace(0, 1, panels + 1) ** 1.5
     s, weights = ray * np.hstack([gauss(a, b, 8) for a, b in zip(edges, edges[1:], strict=False)])
     product = weights * np.ones((len(points), 1))
     for j, (x, side) in enumerate(zip(points.T, sides, strict=True)):
-        waves = pi / side * np.arange(1, 30 * resolution + 21)
-        sizes = sine_coefficients(bell(0.42 + 0.05 * j, 60), side, waves)
+        waves = pi / side * np.arange(1, (30 * resolution + 20) * np.sqrt(sharpness / 60) + 1)
+        sizes = sine_coefficients(bell(0.42 + 0.05 * j, sharpness), side, waves)
         product *= (sizes * sin(outer(x, waves))) @ exp(outer(shift / len(sides) - waves**2, s))
     return product.sum(1)
 
 
 @oracle(box(*[(0, side) for side in HALL]), is_complex=True)
 def hall10d(points: Array, resolution: int) -> Array:
-    u = damped_room(points, HALL, 40, resolution)
+    u = damped_room(points, HALL, 40, 60, resolution)
+    return np.column_stack([u.real, u.imag])
+
+
+@oracle(box(*[(0, 1)] * 6), is_complex=True)
+def lens6d(points: Array, resolution: int) -> Array:
+    """The room without its lens, plus the wave that the lens scatters, on a full grid of sines.
+
+    Such a grid gives only four digits in six variables, and six in four.
+    """
+    d, (x, weights) = points.shape[1], gauss(0, 1, 120)
+    n = 10 + 2 * resolution if d > 4 else 20 + 8 * resolution
+    waves = pi * np.arange(1, n + 1)
+    lens = 2 * sin(outer(waves, x)) * weights * bell(0.6, 4)(x) @ sin(outer(x, waves))
+    divisors = reduce(np.add.outer, [waves**2] * d).ravel() - 400 * (1 + 0.1j)
+    bells = [sine_coefficients(bell(0.42 + j / 20, 60), 1, waves) for j in range(d)]
+
+    def scattered(u: Array) -> Array:
+        for _ in range(d):  # along the first variable, which then goes to the end
+            u = u.reshape(n, -1).T @ lens
+        return 200 * u.ravel() / divisors
+
+    def products(tables: Array) -> Array:
+        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), tables)
+
+    operator = LinearOperator((n**d, n**d), lambda u: u - scattered(u), dtype=complex)
+    total, failed = bicgstab(operator, reduce(np.kron, bells) / divisors, rtol=1e-7, maxiter=200)
+    assert not failed
+    first, last = map(products, np.split(sin(points.T[..., None] * waves), 2))
+    u = ((first @ scattered(total).reshape(first.shape[1], -1)) * last).sum(1)
+    u += damped_room(points, [1] * d, 20, 60, resolution)
     return np.column_stack([u.real, u.imag])
 
 

@@ -1,3 +1,3 @@
-# khorder, or spectral where that is the more accurate: in up to 3 finite ranges.
+# The best method that can take the problem: spectral, tensor_train or khorder.
 name: auto
 network: khcli.models.khorder.KHOrder

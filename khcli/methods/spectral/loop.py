@@ -9,7 +9,7 @@ from torch import Tensor
 from khcli.engine.meter import Meter
 from khcli.engine.stopping import Ending, Stop, Stopped
 from khcli.engine.tail import tail
-from khcli.engine.trail import BLOWN_UP, CONVERGING, MARGIN, Candidate, Patience, Trail
+from khcli.engine.trail import BLOWN_UP, CONVERGING, MARGIN, UNJUDGED, Candidate, Patience, Trail
 from khcli.methods.spectral.cells import Mesh
 from khcli.methods.spectral.mesh import first_mesh
 from khcli.methods.spectral.newton import Guess
@@ -80,7 +80,8 @@ class Loop:
         sound = growth < BLOWN_UP or all(term.linear for term in self.problem.terms)
         if last:
             change = float((self._change(last, new) / new.scales).max())
-            self.changes = [*self.changes[-2:], change]
+            # Rounds that have not yet found the solution's shape make no trend.
+            self.changes = [*self.changes[-2:], change] if change < UNJUDGED else []
             errors = (errors * _doubt(last, new, change)).fmax(tail(self.changes) * new.scales)
         if self.best and self.errors is not None:  # they cannot both be right, if they differ more
             self.errors = self.errors.fmax(self._change(self.best, new) - errors)

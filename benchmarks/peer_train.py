@@ -53,7 +53,7 @@ BOXES = {
     "exit_time": Box([(-1, 1)] * 8, [27] * 8, [np.ones_like] * 8, diffusion=0.5),
     "hall10d": Box(
         [(0, side) for side in HALL],
-        [int(14 + 21 * side) for side in HALL],
+        [int(11 + 21 * side) for side in HALL],
         [bell(0.42 + j / 20, 60) for j in range(10)],
         shift=1600 * (1 + 0.1j),
     ),

@@ -154,7 +154,7 @@ def draw(runs: pd.DataFrame) -> None:
                 axes.loglog(own["at"], own.solve, "o-", label=words)
             axes.set(xlabel=label, ylabel="seconds of the solve", title="Tensor train")
             axes.grid()
-            axes.legend()
+            axes.legend(loc="upper left")
 
 
 def report() -> None:

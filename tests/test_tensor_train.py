@@ -228,3 +228,8 @@ def test_a_run_names_its_method_and_its_rank(tmp_path):
     table = (tmp_path / "run" / "table.md").read_text(encoding="utf-8")
     assert "tensor" in table and "HOrder" not in table
     assert (tmp_path / "run" / "solution.png").exists()
+
+
+def test_a_sweep_under_auto_names_its_method(khorder):
+    done = khorder("sweep", "-m", "problem=room5d", "accuracy=1e-2,1e-3", "out=s", "jobs=1")
+    assert done.status == 0 and "All were solved by tensor_train." in done.out

@@ -6,6 +6,7 @@ from statistics import median
 
 import numpy as np
 
+from khcli.config.schema import AUTO
 from khcli.reports.results import MEASURES, Row, group, measure, numbers
 from khcli.reports.tables import Table, count
 from khcli.sweeps.jobs import label
@@ -50,6 +51,8 @@ def tabulate(sweep: Sweep, rows: list[Row]) -> list[Table]:
         cells = {**sizes, **found, **cells, **lowest, "seconds": _spread("train_seconds", ".1f")}
     if _hides_method(rows, keys):
         cells["method"] = _method
+    elif _method(rows) and all(job.config.model.name == AUTO for job in sweep.jobs):
+        notes.insert(0, f"All were solved by {_method(rows)}.")
     if across is None:
         return [_table(sweep.title, rows, keys, None, cells, notes)]
     return [

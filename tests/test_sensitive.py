@@ -5,6 +5,7 @@ from solves import solved
 
 from khcli.engine.stopping import Stop
 from khcli.engine.tail import tail
+from khcli.methods.spectral import weak_mode
 from khcli.solving.assessment import assess
 
 SOLVABLE = {
@@ -65,3 +66,14 @@ def test_the_tail_of_a_slow_sequence_is_its_sum():
     changes = [0.9**k for k in range(400)]
     assert tail(changes[:5]) == pytest.approx(sum(changes[5:]))
     assert tail([1, 0.1, 0.01]) == tail([1, 0.9, 5]) == tail([1, 0.9]) == 0
+
+
+def test_a_jump_at_the_start_is_no_weak_mode(monkeypatch):
+    """Its residual never falls, however short the first window is."""
+    spec = {
+        "variables": {"x": [0, 1], "t": [0, 1]},
+        "equation": "u_t = u_xx",
+        "conditions": {"t_min": "u = 0", "x_min": "u = 1", "x_max": "u_x = 0"},
+    }
+    monkeypatch.setattr(weak_mode, "SETTLED", 0.9)  # as if σ still fell with the degrees
+    assert solved(spec, accuracy=1e-4, budget=5).estimate().of_variation < 1e-4

@@ -57,12 +57,19 @@ class WeakMode:
 
 
 def hidden_error(
-    jacobian: Jacobian, lowered: Factor, found: Minimum, mode: WeakMode, norm: Norm, fed: bool
+    jacobian: Jacobian,
+    lowered: Factor,
+    found: Minimum,
+    mode: WeakMode,
+    norm: Norm,
+    evolves: bool,
+    fed: bool,
 ) -> tuple[Tensor, float, float]:
     """The vector of the error along the mode, its norm, and the share of rounding in that.
 
-    A window that is `fed` by an earlier one may get next to nothing, and so leave no residual. Yet
-    there a weak mode is a growth, which may make anything of that.
+    Where the solution `evolves`, a mode is weak only if it grows. A window that is `fed` by an
+    earlier one may get next to nothing, and so leave no residual; yet a growth may make anything
+    of that.
     """
     system = jacobian.system
     if (fall := mode.fall(jacobian, lowered)) < 1 / SETTLED and not system.linear:
@@ -71,7 +78,9 @@ def hidden_error(
     r, sigma = found.residuals, loss(mode.response) ** 0.5 + 1e-150
     size = norm.of(system.values(found.vector))
     unseen = loss(r) ** 0.5 * max(min(fall, 1 / ROUNDING) ** 2 - SETTLED**2, 0.0)
-    if fed and fall > SETTLED and sigma < GROWING:
+    if evolves and sigma >= GROWING:  # or a jump at the start would pass for an error everywhere
+        unseen = 0.0
+    elif fed and fall > SETTLED:
         unseen = math.inf
     left = abs(sum(float((a * b).sum()) for a, b in zip(r, mode.response, strict=True))) / sigma
     error, rounding = (

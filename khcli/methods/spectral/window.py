@@ -114,7 +114,9 @@ def solve_window(
     own, ratios = _own_error(jacobian, lowered, found, losses)
     error, hidden, rounding = own + carried + sampling, 0.0, 0.0
     if weak:
-        vector, hidden, rounding = hidden_error(jacobian, lowered, found, weak, norm, bool(earlier))
+        vector, hidden, rounding = hidden_error(
+            jacobian, lowered, found, weak, norm, problem.time is not None, bool(earlier)
+        )
         error, hidden = error + vector, hidden * (hidden > norm.of(system.values(own)))
     if drifting:
         found.vector, error = (

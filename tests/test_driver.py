@@ -139,6 +139,12 @@ def test_the_next_method_gets_what_is_left_and_the_run_says_so(methods):
     )
 
 
+def test_after_a_failure_the_advice_starts_from_the_whole_budget(methods):
+    methods([0.5, 0.5, 0.5], [0.1 / 2**k for k in range(99)])
+    solver = solved(ROD, budget=70, accuracy=1e-15)
+    assert solver.plan.budget < 70 and solver.advice().endswith("try budget=280.")
+
+
 @pytest.mark.parametrize(
     ("script", "budget"), [([1e-4, 1e-4, 1e-4], 100), ([0.1, 0.1, 0.1], 3.1 * ROUND)]
 )

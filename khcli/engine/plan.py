@@ -21,6 +21,7 @@ class Plan:
     accuracy: float | None  # to refine to; None if the first round is all
     budget: float  # for all rounds together, in seconds of a two-core laptop
     minutes: float | None
+    spent_before: float = 0.0  # of the budget that the user gave, by methods that have failed
     reason: str = ""  # why `auto` took this method
     fallback: dict[str, Any] | None = None  # the `methods` to try if it fails, and their `config`
 

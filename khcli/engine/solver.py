@@ -127,10 +127,11 @@ class Solver(ABC, Generic[OwnPlan]):
     def advice(self) -> str:
         """A sentence on what would help, for a run that has ended with a large error."""
         plan, stop = self.plan, self.ending and self.ending.stop
+        longer = LONGER * (plan.budget + plan.spent_before)  # `minutes` set the budget too
         if stop is Stop.TIME:
-            return f"The time was up: try minutes={LONGER * (plan.minutes or 0):g}."
+            return f"The time was up: try minutes={longer / 60:g}."
         if stop is Stop.BUDGET:
-            return f"The budget was spent: try budget={max(LONGER * plan.budget, BUDGET):g}."
+            return f"The budget was spent: try budget={max(longer, BUDGET):g}."
         if stop in (Stop.MET, Stop.SETTLED, Stop.PLANNED):
             return f"Ask for a lower accuracy, such as accuracy={min(self._asked / 100, 1e-5):g}."
         return (

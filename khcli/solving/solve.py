@@ -58,4 +58,6 @@ def _successor(failed: Solver) -> Solver | None:
     config = Config.from_stored(plan.fallback["config"])
     config = replace(config, budget=left, minutes=plan.minutes and left / 60)
     following = next_plan(plan, Request(config, problem, partial(survey, problem)))
-    return _solver(problem, following, failed.setup) if following else None
+    if not following:
+        return None
+    return _solver(problem, replace(following, spent_before=plan.spent_before + used), failed.setup)

@@ -122,3 +122,14 @@ def test_a_field_that_is_zero_is_measured_by_its_expected_size():
     size = float(v.square().mean().sqrt()) / plan.survey.scale[1]
     assert estimate.fields[1] == pytest.approx(size, rel=0.5) and estimate.of_variation < 1e-2
     assert "expected size of v" in estimate.method
+
+
+def test_a_peak_that_all_points_miss_leaves_the_survey_finite():
+    spec = {
+        "d": 6,
+        "variables": {"x": [-1, 1]},
+        "equation": "-laplace(u) = exp(-4000*dot(x, x))",
+        "conditions": {"rest": "u = 0"},
+    }
+    found = survey(build_problem(spec))
+    assert all(map(math.isfinite, [*found.wavenumbers, found.degree, found.phase, found.scale]))

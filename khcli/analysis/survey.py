@@ -254,7 +254,7 @@ class _Probe:
             moved = self.at_constant(u, replace(self.points, x=x + half * step))[0]
             change = (moved - r).abs()
             k.append(_rms(change.clamp(max=change.quantile(STEEPEST))) / STEP / _rms(r))
-        found = torch.stack(k)
+        found = _finite(torch.stack(k))  # far from a narrow peak, the data's squares are zero
         return torch.cat([found, found.median().expand(len(half) - len(k))]) / half
 
     def degrees(self, problem: Problem, u: list[float]) -> Tensor:

@@ -51,7 +51,6 @@ def first_mesh(problem: Problem, features: Features, survey: Survey, axis: int) 
     # A polynomial takes a degree for each two radians. Without it, early rounds would be noise.
     fastest = max(survey.phase / 2, 0.0 if narrow else survey.data_degree)
     waves = min(survey.wavenumbers[axis] * (last - first) * PEAK / 2, fastest, MOST_FIRST_DEGREE)
-    waves = waves if math.isfinite(waves) else 0.0  # all the survey's points may miss a peak
     pieces = []
     for start, end in zip(sorted(breaks), sorted(breaks)[1:], strict=False):
         degree = FIRST_DEGREE if end - start > GRADING * (last - first) else SMALL_DEGREE

@@ -62,8 +62,9 @@ def test_a_moved_folder_predicts_without_its_problem_file(khorder, tmp_path):
     problem.write_text(PLATE)
     answer = khorder("train", f"problem={problem}", *SMALL, "p=3", "steps=3", "then=[]", "out=a")
     assert answer.status == 0
-    for text in ("error unknown", "relative residual: equation", "Warning: ", problem.stem):
+    for text in ("error unknown", "Warning: ", problem.stem):
         assert text in answer.out
+    assert "relative residual: equation" in (tmp_path / "a" / "table.md").read_text()
     expected = khcli.load("a")(torch.tensor([[0.25, 1.5]], dtype=torch.float64)).item()
     problem.unlink()
     (tmp_path / "a").rename(tmp_path / "b")

@@ -69,7 +69,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         rows.append(
             (
                 "data",
-                f"{len(problem.data) - held:,} points to fit"
+                f"{counted(len(problem.data) - held, 'point')} to fit"
                 + f", {held:,} held out" * (not problem.is_inverse),
             )
         )
@@ -77,7 +77,7 @@ def describe(problem: Problem) -> list[tuple[str, str]]:
         if solution is not None:
             rows.append(("exact", f"{name} = " * (len(problem.fields) > 1) + formula(solution)))
     if whole.reference is not None:
-        rows.append(("reference", f"{len(whole.reference):,} points"))
+        rows.append(("reference", counted(len(whole.reference), "point")))
     rows += [("quantity", f"{k} = {whole.spec['quantities'][k]}") for k in whole.quantities]
     rows += problem.readings
     if problem.settings:

@@ -14,7 +14,7 @@ the last iterate of Newton's method.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -336,10 +336,15 @@ class _Reader:
             return done[formula]
 
         total = within(None)
-        for name, box in self.problem.domain.regions.items():  # a later one hides the earlier
+        for name, inside in self._region_tests.items():  # a later one hides the earlier
             if (own := within(name)) != total:
-                total = call("where", self._inside(box), own, total)  # type: ignore[arg-type]
+                total = call("where", inside, own, total)
         return total
+
+    @cached_property
+    def _region_tests(self) -> dict[str, Expr]:
+        regions = self.problem.domain.regions
+        return {name: self._inside(box) for name, box in regions.items() if isinstance(box, Box)}
 
     def _inside(self, box: Box) -> Expr:
         domain, tests = self.problem.domain, [ONE]

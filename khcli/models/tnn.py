@@ -82,6 +82,8 @@ class Tnn(Network):
         return torch.stack([b * f, b * df - 2 * x * f, b * ddf - 4 * x * df - 2 * f])
 
     def jet(self, s: Tensor, needs: Needs) -> Tensor:
+        if not needs.order:
+            return self(s)[None]
         phi, coordinates = self.factors(s), range(s.shape[1])
 
         def derivative(*along: int) -> Tensor:

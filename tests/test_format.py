@@ -14,8 +14,11 @@ from khcli.runs.folder import read_result
 
 STORED = Path(__file__).parent / "format1"
 EXPECTED = pd.read_csv(STORED / "expected.csv")
-SECOND = Path(__file__).parent / "format2"  # a finished run, and an interrupted one of each method
-OF_SECOND = json.loads((SECOND / "expected.json").read_text())
+LATER = {  # of each later format: a finished run, and an interrupted one of each method
+    f"{folder}/{name}": expected
+    for folder in ("format2", "format3")
+    for name, expected in json.loads((STORED.parent / folder / "expected.json").read_text()).items()
+}
 
 
 def test_a_finished_run_predicts_what_it_did(khorder, tmp_path):
@@ -76,9 +79,9 @@ def test_format_1_is_upgraded_in_memory_only(tmp_path):
     assert json.loads((folder / "result.json").read_text())["format"] == 1
 
 
-@pytest.mark.parametrize("name", OF_SECOND)
-def test_a_run_of_format_2_loads_and_resumes(khorder, tmp_path, name):
-    folder, expected = shutil.copytree(SECOND / name, tmp_path / "moved"), OF_SECOND[name]
+@pytest.mark.parametrize("name", LATER)
+def test_a_run_of_a_later_format_loads_and_resumes(khorder, tmp_path, name):
+    folder, expected = shutil.copytree(STORED.parent / name, tmp_path / "moved"), LATER[name]
     points = expected["points"]
     assert khcli.load(folder)(points) == pytest.approx(np.array(expected["stored"]), rel=1e-8)
     assert khorder("resume", folder).status == 0

@@ -5,14 +5,14 @@ LOWEST ?= .venv/lowest
 PACKAGING := setup.cfg pyproject.toml constraints.txt
 
 .PHONY: demo test test-lowest lint bench bench-accuracy bench-refine bench-fields bench-inverse \
-	bench-fooling bench-alarms bench-newton bench-train bench-whole-space bench-paper \
+	bench-fooling bench-alarms bench-newton bench-quantities bench-train bench-whole-space bench-paper \
 	gallery which-method reproduce-tables
 
 demo: .venv/.dev
 	$(BIN)/khorder train model=khorder problem=helmholtz2d p=7 $(ARGS)
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # The tests on the lowest version of each library in setup.cfg. Give PYTHON=python3.10 as well.
 test-lowest: $(LOWEST)/.installed
@@ -46,6 +46,9 @@ bench-alarms: .venv/.bench
 
 bench-inverse: .venv/.bench
 	$(BIN)/python benchmarks/inverse.py $(ARGS)
+
+bench-quantities: .venv/.dev
+	$(BIN)/python benchmarks/quantities.py $(ARGS)
 
 bench-train: .venv/.bench
 	$(BIN)/python benchmarks/tensor_train.py $(ARGS)

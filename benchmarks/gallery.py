@@ -65,6 +65,14 @@ def many_entries() -> Iterator[Entry]:
         yield Entry("Many variables", name, text, OUTPUTS / "tensor_train" / name / "solution.png")
 
 
+def quantity_entries() -> Iterator[Entry]:
+    for run in pd.read_csv(RESULTS / "quantities.csv").groupby("problem").head(1).itertuples():
+        text = f"`{run.quantity}` = {run.value:.7g}, with an absolute error of {run.error:.1e} and "
+        text += f"an estimate of {run.estimate:.1e}, {run.seconds} s with {run.model}."
+        drawn = OUTPUTS / "quantities" / run.problem / "solution.png"
+        yield Entry("Quantities", run.problem, text, drawn)
+
+
 def whole_space_entries() -> Iterator[Entry]:
     runs = pd.read_csv(RESULTS / "whole_space.csv").set_index("case")
     for name, run in runs.loc[WHOLE_SPACE].iterrows():
@@ -108,7 +116,8 @@ def markdown(entry: Entry) -> str:
 
 def report() -> None:
     sections: dict[str, list[str]] = {}
-    for entry in (*forward_entries(), *many_entries(), *whole_space_entries(), *repeated_entries()):
+    kinds = forward_entries, many_entries, quantity_entries, whole_space_entries, repeated_entries
+    for entry in (entry for kind in kinds for entry in kind()):
         sections.setdefault(entry.section, [f"## {entry.section}"]).append(markdown(entry))
     publish("gallery.md", "gallery", "\n\n".join(map("\n\n".join, sections.values())))
 
@@ -125,6 +134,7 @@ def measure() -> None:
         run("refine.py", *GROUPS, *names, "again=true")
     if any(map(undrawn, MANY)):
         run("tensor_train.py", "examples", "again=true")
+    run("quantities.py", *filter(undrawn, (entry.name for entry in quantity_entries())))
     if names := list(filter(undrawn, WHOLE_SPACE)):
         run("whole_space.py", *names)
     if cases := [case for name, (case, _) in REPEATED.items() if undrawn(name)]:

@@ -93,13 +93,13 @@ def head(expression: Expr) -> str:
     return type(expression).__name__
 
 
-@lru_cache(CACHE)
 def may_blow_up(part: Expr) -> bool:
     if part.is_Pow:
         return not (part.exp.is_Number and part.exp > 0)
     return head(part) in ("log", "tan", "atanh")
 
 
+@lru_cache(CACHE)
 def _node(kind: Any, *arguments: Expr) -> Expr:
     """Cached, so that equal expressions are one object and compare at once."""
     expression = kind(*arguments, evaluate=False)

@@ -16,7 +16,7 @@ from khcli.engine.method import Referee
 from khcli.engine.plan import growth_of
 from khcli.engine.solver import Solver
 from khcli.engine.stopping import Stop, Stopped
-from khcli.engine.trail import Candidate
+from khcli.engine.trail import MARGIN, Candidate
 from khcli.jets import Needs
 from khcli.methods.network import checkup
 from khcli.methods.network.estimates.network_estimate import estimate_and_work
@@ -100,7 +100,7 @@ class Rounds(Watcher):
             return None
         by_paths = self.solver.problem.fitting or not self.referee
         shortest = SHORTEST_BY_PATHS if by_paths else SHORTEST_BY_COMPARISON
-        aim = max(self.solver.aim, 0.0)
+        aim = (self.solver.plan.accuracy or 0.0) / MARGIN / self.solver.trail.stricter
         if not record.schedule.is_due(aim, self.work, shortest):
             return None
         objective.settle()

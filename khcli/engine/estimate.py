@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 DOUBTFUL = 3e-3  # the estimate from which the true error may well be a percent
+LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 
 
 def _unknown(x: Tensor) -> Tensor:

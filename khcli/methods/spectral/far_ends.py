@@ -10,10 +10,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from khcli.engine.estimate import Estimate
+from khcli.engine.estimate import LARGEST, Estimate
 from khcli.engine.plan import SurveyedPlan, first_sizes
 from khcli.engine.solver import Solver, State
 from khcli.engine.stopping import Ending, Stop, Stopped
+from khcli.engine.tail import SLOWEST
 from khcli.engine.trail import Candidate, Patience
 from khcli.jets import Needs
 from khcli.methods.spectral import stored
@@ -33,10 +34,8 @@ from khcli.problems.problem import Problem
 REACHES = (0, 1, 7, 63, 1e3, 3e4, 1e6, 3e7, 1e9)  # of the cut beyond the window, in its widths
 FEWEST = 4  # of those are tried, so that what lies some way off is not missed
 GROWTH = 3.0  # of a cell over the one before it
-SLOWEST = 0.95  # the largest ratio of two changes that is believed
 SHARE = 0.3  # of the aim, that is left to the mesh
 COMPARED = 2**12  # points in the window
-LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 
 
 class FarSolver(Solver[SurveyedPlan]):

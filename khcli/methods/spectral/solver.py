@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from khcli.engine.estimate import Estimate
+from khcli.engine.estimate import LARGEST, Estimate
 from khcli.engine.plan import SurveyedPlan, first_sizes
 from khcli.engine.solver import Solver, State
 from khcli.engine.stopping import Stop
@@ -17,8 +17,6 @@ from khcli.methods.spectral.loop import PATIENCE, Loop
 from khcli.methods.spectral.model import as_model
 from khcli.methods.spectral.window import evaluator
 from khcli.models.solution import Solution
-
-LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 
 
 class SpectralSolver(Solver[SurveyedPlan]):

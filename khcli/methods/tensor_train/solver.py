@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from khcli.analysis.survey import Survey
-from khcli.engine.estimate import DOUBTFUL, Estimate
+from khcli.engine.estimate import DOUBTFUL, LARGEST, Estimate
 from khcli.engine.plan import SurveyedPlan, first_sizes
 from khcli.engine.solver import Solver, State
 from khcli.engine.stopping import Ending, Stop, Stopped
@@ -22,7 +22,6 @@ from khcli.methods.tensor_train.core.algebra import on_one_thread
 from khcli.methods.tensor_train.rounds import LEAST_GAIN, LEAST_VARIATION, Ladder, Level, distance
 from khcli.models.solution import Solution
 
-LARGEST = 2.0  # of estimates: beyond it, they all just say that nothing is right
 TRIAL = 0.25  # of the budget: what it may spend with no good solution, if another method waits
 SHORTEST_TRIAL = 5.0  # seconds: with less in all, no other method would get anywhere
 TOO_DEAR = "its ranks do not stay low: a quarter of the budget gave no fair solution"
